@@ -1,0 +1,3 @@
+from marco._model import Model
+
+__all__ = ["Model"]

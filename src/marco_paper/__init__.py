@@ -1,0 +1,1 @@
+"""The study: experiments, stored runs, tables, figures, theory and claims."""
