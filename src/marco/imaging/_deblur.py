@@ -1,0 +1,5 @@
+"""Restore an image whose Gaussian blur is unknown."""
+
+
+def deblur(image: object) -> None:
+    raise NotImplementedError

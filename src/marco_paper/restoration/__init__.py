@@ -1,0 +1,1 @@
+"""`marco.deblur` on photographs, beside the paper's model."""
