@@ -1,0 +1,136 @@
+"""The paper's statements about its deblurring experiment.
+
+A round figure stands for whatever rounds to it: 2.5 and 3.5 are given in halves, so ±0.25.
+"""
+
+import numpy as np
+
+from marco_paper.claims.evidence import Evidence
+from marco_paper.claims.verdicts import Claims, Finding, number, span, speed_up, within
+
+RHAT_LIMIT = 1.01
+CLAIMS = Claims("deblurring")
+
+
+def _blur(evidence: Evidence, sampler: str, column: str) -> np.ndarray:
+    parameters = ("log_s1", "log_s2", "atanh_rho")
+    return np.array(
+        [evidence.value("blur", column, sampler=sampler, parameter=name) for name in parameters]
+    )
+
+
+def _each(evidence: Evidence, table: str, column: str) -> np.ndarray:
+    """The values of joint, one-block and MarCo."""
+    samplers = ("joint", "oneblock", "marco")
+    return np.array([evidence.value(table, column, sampler=name) for name in samplers])
+
+
+def _devices(evidence: Evidence) -> np.ndarray:
+    return _each(evidence, "timings", "device")
+
+
+@CLAIMS.add(
+    "The joint sampler has not converged on any blur parameter, and MarCo has on all",
+    paper="daggers on the joint's R-hat",
+    rule="joint's R-hat > 1.01 and MarCo's ≤ 1.01, for all three",
+)
+def joint_rhat(evidence: Evidence) -> Finding:
+    joint, marco = (_blur(evidence, sampler, "rhat") for sampler in ("joint", "marco"))
+    measured = f"joint {span(joint, 4)}; MarCo {span(marco, 4)}"
+    return Finding(measured, (joint > RHAT_LIMIT) & (marco <= RHAT_LIMIT))
+
+
+@CLAIMS.add(
+    "MarCo's ESS exceeds the joint sampler's on every blur parameter",
+    paper="larger",
+    rule="ratio > 1 for all three",
+)
+def blur_ess(evidence: Evidence) -> Finding:
+    ratios = _blur(evidence, "marco", "ess") / _blur(evidence, "joint", "ess")
+    return Finding(f"{span(ratios)}×", ratios > 1)
+
+
+@CLAIMS.add("So does its ESS per second", paper="larger", rule="ratio ≥ 1 for all three (timed)")
+def blur_ess_per_second(evidence: Evidence) -> Finding:
+    ratios = _blur(evidence, "marco", "ess_per_sec") / _blur(evidence, "joint", "ess_per_sec")
+    return speed_up(ratios, 1, np.inf, _devices(evidence))
+
+
+@CLAIMS.add(
+    "MarCo's pixel ESS is near the number of draws",
+    paper="near 32,000",
+    rule="median within 5%",
+)
+def pixel_ess(evidence: Evidence) -> Finding:
+    median = evidence.value("pixels", "ess_median", sampler="marco")
+    return Finding(number(median), abs(median / 32_000 - 1) <= 0.05)
+
+
+@CLAIMS.add(
+    "One-block's pixel ESS is far above the joint sampler's",
+    paper="orders of magnitude",
+    rule="ratio of medians ≥ 32",
+)
+def pixel_ess_over_joint(evidence: Evidence) -> Finding:
+    joint, oneblock, _ = _each(evidence, "pixels", "ess_median")
+    return Finding(f"{number(oneblock / joint)}×", oneblock / joint >= 32)
+
+
+@CLAIMS.add(
+    "Pixel MCSE is smallest for MarCo, then one-block",
+    paper="that order",
+    rule="the medians are in that order",
+)
+def pixel_mcse(evidence: Evidence) -> Finding:
+    joint, oneblock, marco = _each(evidence, "pixels", "mcse_median")
+    measured = f"one-block {number(oneblock / marco)}× MarCo's, joint {number(joint / marco)}×"
+    return Finding(measured, marco < oneblock < joint)
+
+
+@CLAIMS.add("Pixel ESS, MarCo over one-block", paper="about 2.5×", rule="median 2.25 to 2.75")
+def pixel_ess_ratio(evidence: Evidence) -> Finding:
+    ratio = evidence.value("pixels", "marco_ess_ratio", sampler="oneblock")
+    return Finding(f"{number(ratio)}×", within(ratio, 2.25, 2.75))
+
+
+@CLAIMS.add(
+    "Pixel ESS per second, MarCo over one-block",
+    paper="about 3.5×",
+    rule="median 3.25 to 3.75 (timed)",
+)
+def pixel_ess_per_second_ratio(evidence: Evidence) -> Finding:
+    ratio = evidence.value("pixels", "marco_ess_per_sec_ratio", sampler="oneblock")
+    return speed_up(ratio, 3.25, 3.75, _devices(evidence))
+
+
+@CLAIMS.add(
+    "Seconds of sampling for joint, one-block and MarCo",
+    paper="43.2, 52.5, 37.8",
+    rule="each within 25%, or else hardware-dependent",
+)
+def timings(evidence: Evidence) -> Finding:
+    seconds = _each(evidence, "timings", "total_seconds")
+    close = within(seconds / np.array([43.2, 52.5, 37.8]), 0.75, 1.25)
+    return Finding(", ".join(map(number, seconds)), close, hardware_could_explain=True)
+
+
+@CLAIMS.add(
+    "MarCo is the quickest, then the joint sampler, then one-block",
+    paper="that order",
+    rule="that order, or else hardware-dependent",
+)
+def timing_order(evidence: Evidence) -> Finding:
+    joint, oneblock, marco = seconds = _each(evidence, "timings", "total_seconds")
+    order = ", ".join(np.array(["joint", "one-block", "MarCo"])[seconds.argsort()])
+    comparable = len(set(_devices(evidence))) == 1
+    return Finding(order, comparable and marco < joint < oneblock, hardware_could_explain=True)
+
+
+@CLAIMS.add(
+    "Time drawing images, one-block over MarCo",
+    paper="31.5 s / 16.9 s = 1.86×",
+    rule="within 25% (timed)",
+)
+def conditional_time_ratio(evidence: Evidence) -> Finding:
+    _, oneblock, marco = _each(evidence, "timings", "conditional_seconds")
+    return speed_up(oneblock / marco, 0.75 * 31.5 / 16.9, 1.25 * 31.5 / 16.9, _devices(evidence))

@@ -1,0 +1,73 @@
+"""The tables that the claims are judged on, read so that a gap can never pass for a result."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+PAPER_SIGMAS, PAPER_DIMS, PAPER_SEEDS = (1, 2, 3), (4, 16, 64, 256), 5
+_SAMPLING = {"sampling": {"chains": 8, "warmup": 4000, "draws": 4000}}
+_BLUR = {"s1": 1.2, "s2": 2.4, "rho": 0.35}
+_PAPER_SETTINGS: dict[str, dict] = {
+    "theory": {},
+    "deblurring": _SAMPLING
+    | {"deblurring": {"size": 128, "blur": _BLUR, "noise_sd": 0.01, "prior_sd": 0.0625}},
+    "funnel": _SAMPLING | {"funnel": {"demonstration": {"sigma": 3}}},
+    "scaling": _SAMPLING,
+}
+
+
+class NotMeasured(Exception):
+    """The outputs do not hold what a rule needs."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Tables by name, and the configuration that made them."""
+
+    tables: Mapping[str, pd.DataFrame]
+    config: Mapping[str, Any]
+
+    def column(self, table: str, column: str, **where: Any) -> np.ndarray:
+        """A column's values in the rows that match: at least one, and none missing."""
+        rows = self.tables.get(table, pd.DataFrame())
+        if not {column, *where} <= set(rows.columns):
+            raise NotMeasured(f"no {column} in {table}")
+        for name, value in where.items():
+            rows = rows[rows[name] == value]
+        if rows.empty or rows[column].isna().any():
+            place = "".join(f", {name} {value}" for name, value in where.items())
+            raise NotMeasured(f"no {column} in {table}{place}")
+        return rows[column].to_numpy()
+
+    def value(self, table: str, column: str, **where: Any) -> Any:
+        """The same, where exactly one row matches."""
+        values = self.column(table, column, **where)
+        if len(values) > 1:
+            raise NotMeasured(f"{len(values)} values of {column} in {table}, where one is needed")
+        return values[0]
+
+    def cells(self, sampler: str, column: str) -> np.ndarray:
+        """The scaling study at the paper's twelve cells and five seeds: [sigma, dim, seed]."""
+        cells = np.empty((len(PAPER_SIGMAS), len(PAPER_DIMS), PAPER_SEEDS))
+        for i, j in np.ndindex(cells.shape[:2]):
+            sigma, dim = PAPER_SIGMAS[i], PAPER_DIMS[j]
+            try:
+                runs = self.column("scaling", column, sampler=sampler, sigma=sigma, dim=dim)
+            except NotMeasured:
+                raise NotMeasured(f"no result at σ = {sigma}, d = {dim}") from None
+            if len(runs) != PAPER_SEEDS:
+                raise NotMeasured(f"the paper has {PAPER_SEEDS} seeds, and this run {len(runs)}")
+            cells[i, j] = runs
+        return cells
+
+    def has_paper_settings(self, experiment: str) -> bool:
+        return _contains(self.config, _PAPER_SETTINGS[experiment])
+
+
+def _contains(settings: Any, wanted: Any) -> bool:
+    if isinstance(wanted, Mapping):
+        return all(key in settings and _contains(settings[key], wanted[key]) for key in wanted)
+    return bool(settings == wanted)

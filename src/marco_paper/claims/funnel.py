@@ -1,0 +1,152 @@
+"""The paper's statements about its funnel experiments.
+
+A round figure stands for whatever rounds to it: "twice" is 1.5 to 2.5, "3 to 4 times" 2.5 to 4.5,
+and "two orders of magnitude" 10^1.5 to 10^2.5.
+"""
+
+import numpy as np
+
+from marco_paper.claims.deblurring import RHAT_LIMIT
+from marco_paper.claims.evidence import PAPER_DIMS, PAPER_SIGMAS, Evidence
+from marco_paper.claims.verdicts import Claims, Finding, count, number, span, speed_up, within
+
+DEMONSTRATION, SCALING = Claims("funnel"), Claims("scaling")
+# [sigma, dim]: the cells of the joint sampler that the paper's table marks.
+PAPER_DAGGERS = np.array([[0, 0, 1, 1], [1, 1, 1, 1], [1, 1, 1, 0]], dtype=bool)
+
+
+def _x_and_y(evidence: Evidence, sampler: str, metric: str) -> np.ndarray:
+    return np.array([evidence.value("funnel", f"{v}_{metric}", sampler=sampler) for v in "xy"])
+
+
+def _over_joint(evidence: Evidence, metric: str) -> np.ndarray:
+    marginalised = np.array([_x_and_y(evidence, name, metric) for name in ("oneblock", "marco")])
+    return marginalised / _x_and_y(evidence, "joint", metric)
+
+
+def _over_oneblock(evidence: Evidence, metric: str) -> float:
+    return _x_and_y(evidence, "marco", metric)[0] / _x_and_y(evidence, "oneblock", metric)[0]
+
+
+def _mean_ess(evidence: Evidence, sampler: str) -> np.ndarray:
+    return evidence.cells(sampler, "x_ess_min").mean(axis=-1)
+
+
+def daggers(evidence: Evidence, sampler: str) -> np.ndarray:
+    return (evidence.cells(sampler, "rhat_max") > RHAT_LIMIT).any(axis=-1)
+
+
+@DEMONSTRATION.add(
+    "One-block and MarCo have the same y-chain",
+    paper="identical ESS of y",
+    rule="R-hat and a positive ESS of y exactly equal",
+)
+def same_y_chain(evidence: Evidence) -> Finding:
+    oneblock, marco = (
+        np.array([evidence.value("funnel", column, sampler=name) for column in ("y_ess", "y_rhat")])
+        for name in ("oneblock", "marco")
+    )
+    measured = f"ESS {number(oneblock[0])} and {number(marco[0])}"
+    return Finding(measured, (oneblock == marco) & (marco > 0))
+
+
+@DEMONSTRATION.add(
+    "The joint sampler has not converged, and the other two have",
+    paper="daggers on the joint's row",
+    rule="joint's R-hat > 1.01 and the others' ≤ 1.01, for x and y",
+)
+def funnel_rhat(evidence: Evidence) -> Finding:
+    joint = _x_and_y(evidence, "joint", "rhat")
+    others = np.concatenate([_x_and_y(evidence, name, "rhat") for name in ("oneblock", "marco")])
+    measured = f"joint {span(joint, 4)}; others {span(others, 4)}"
+    return Finding(measured, np.r_[joint > RHAT_LIMIT, others <= RHAT_LIMIT])
+
+
+@DEMONSTRATION.add("ESS of x, MarCo over one-block", paper="about 2×", rule="1.5 to 2.5")
+def funnel_ess_ratio(evidence: Evidence) -> Finding:
+    ratio = _over_oneblock(evidence, "ess")
+    return Finding(f"{number(ratio)}×", within(ratio, 1.5, 2.5))
+
+
+@DEMONSTRATION.add(
+    "ESS per second of x, MarCo over one-block", paper="3 to 4×", rule="2.5 to 4.5 (timed)"
+)
+def funnel_ess_per_second_ratio(evidence: Evidence) -> Finding:
+    ratio = _over_oneblock(evidence, "ess_per_sec")
+    return speed_up(ratio, 2.5, 4.5, evidence.column("funnel", "device"))
+
+
+@DEMONSTRATION.add(
+    "ESS, one-block and MarCo over the joint sampler",
+    paper="two orders of magnitude",
+    rule="32 to 316, for x and y",
+)
+def funnel_ess_over_joint(evidence: Evidence) -> Finding:
+    ratios = _over_joint(evidence, "ess")
+    return Finding(f"{span(ratios)}×", within(ratios, 32, 316))
+
+
+@DEMONSTRATION.add(
+    "ESS per second, one-block and MarCo over the joint sampler",
+    paper="two orders of magnitude",
+    rule="32 to 316, for x and y (timed)",
+)
+def funnel_ess_per_second_over_joint(evidence: Evidence) -> Finding:
+    ratios = _over_joint(evidence, "ess_per_sec")
+    return speed_up(ratios, 32, 316, evidence.column("funnel", "device"))
+
+
+@SCALING.add("MarCo has the highest minimum ESS of x", paper="in every cell", rule="all 12 cells")
+def scaling_best(evidence: Evidence) -> Finding:
+    rival = np.maximum(_mean_ess(evidence, "joint"), _mean_ess(evidence, "oneblock"))
+    best = _mean_ess(evidence, "marco") > rival
+    return Finding(f"{count(best)} cells", best)
+
+
+def _in_every_cell(evidence: Evidence, rival: str, low: float, high: float) -> Finding:
+    ratios = _mean_ess(evidence, "marco") / _mean_ess(evidence, rival)
+    held = within(ratios, low, high)
+    return Finding(f"{span(ratios)}×; {count(held)} cells in range", held)
+
+
+@SCALING.add(
+    "Minimum ESS of x, MarCo over one-block", paper="about 2×", rule="1.5 to 2.5 in all 12 cells"
+)
+def scaling_ess_ratio(evidence: Evidence) -> Finding:
+    return _in_every_cell(evidence, "oneblock", 1.5, 2.5)
+
+
+@SCALING.add(
+    "Minimum ESS of x, MarCo over the joint sampler",
+    paper="2 to 3 orders of magnitude",
+    rule="32 to 3,162 in all 12 cells",
+)
+def scaling_ess_over_joint(evidence: Evidence) -> Finding:
+    return _in_every_cell(evidence, "joint", 32, 3162)
+
+
+@SCALING.add(
+    "The joint sampler gets worse as either d or σ grows",
+    paper="Section 6.2",
+    rule="ESS lower at d = 256 than 4 for each σ, and at σ = 3 than 1 for each d",
+)
+def scaling_fragility(evidence: Evidence) -> Finding:
+    ess = _mean_ess(evidence, "joint")
+    lower = np.r_[ess[:, -1] < ess[:, 0], ess[-1] < ess[0]]
+    return Finding(f"lower in {count(lower)} comparisons", lower)
+
+
+@SCALING.add(
+    "The cells where some seed has R-hat > 1.01",
+    paper="9 of the joint's 12, and no other",
+    rule="the same cells",
+)
+def scaling_daggers(evidence: Evidence) -> Finding:
+    joint = daggers(evidence, "joint")
+    others = np.array([daggers(evidence, name) for name in ("oneblock", "marco")])
+    measured = f"{count(joint)}, and {others.sum() or 'no'} other"
+    if differences := [
+        f"({PAPER_SIGMAS[i]}, {PAPER_DIMS[j]})" for i, j in np.argwhere(joint != PAPER_DAGGERS)
+    ]:
+        measured += f"; the joint's differ at (σ, d) = {', '.join(differences)}"
+    return Finding(measured, not differences and not others.any())

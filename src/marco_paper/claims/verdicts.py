@@ -1,0 +1,95 @@
+"""What a claim is, and how a finding becomes a verdict."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from marco_paper.claims.evidence import Evidence, NotMeasured
+
+REPRODUCED, NOT_REPRODUCED, HARDWARE = "reproduced", "not reproduced", "hardware-dependent"
+
+
+class Finding(NamedTuple):
+    measured: str
+    held: Any  # one truth value or an array of them: all must be true
+    hardware_could_explain: Any = False  # the same; consulted only if the claim did not hold
+
+
+Check = Callable[[Evidence], Finding]
+
+
+class Claim(NamedTuple):
+    id: str
+    experiment: str
+    claim: str
+    paper: str  # the paper's figure, or where it proves the result
+    rule: str
+    check: Check
+
+
+class Claims(list[Claim]):
+    """The claims about one experiment. `add` decorates a check, whose name is the claim's id."""
+
+    def __init__(self, experiment: str) -> None:
+        super().__init__()
+        self.experiment = experiment
+
+    def add(self, claim: str, *, paper: str, rule: str) -> Callable[[Check], Check]:
+        def register(check: Check) -> Check:
+            self.append(Claim(check.__name__, self.experiment, claim, paper, rule, check))
+            return check
+
+        return register
+
+
+class Judgement(NamedTuple):
+    measured: str
+    verdict: str
+    tested: bool
+
+
+def judge(claim: Claim, evidence: Evidence) -> Judgement:
+    """A claim that this run could not test is `not reproduced`, and `measured` says why."""
+    try:
+        # A stuck chain has ESS 0. The ratios that follow are inf or NaN, and lie in no range.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            finding = claim.check(evidence)
+    except NotMeasured as gap:
+        return Judgement(f"not tested: {gap}", NOT_REPRODUCED, tested=False)
+    if not evidence.has_paper_settings(claim.experiment):
+        measured = f"not tested at the paper's settings; here {finding.measured}"
+        return Judgement(measured, NOT_REPRODUCED, tested=False)
+    if np.all(finding.held):
+        return Judgement(finding.measured, REPRODUCED, tested=True)
+    verdict = HARDWARE if np.all(finding.hardware_could_explain) else NOT_REPRODUCED
+    return Judgement(finding.measured, verdict, tested=True)
+
+
+def within(values: Any, low: float, high: float) -> Any:
+    return (low <= values) & (values <= high)
+
+
+def speed_up(ratios: Any, low: float, high: float, devices: np.ndarray) -> Finding:
+    """A ratio of speeds. Hardware can change its size, but is no excuse for a slow-down."""
+    if len(set(devices)) > 1:
+        return Finding(f"{span(ratios)}×, timed on different devices", False, True)
+    return Finding(f"{span(ratios)}×", within(ratios, low, high), np.greater(ratios, 1))
+
+
+def number(value: float, digits: int = 3) -> str:
+    """`digits` significant digits; whole numbers from 1,000 up, and round-off as 1e-15."""
+    if abs(value) >= 10**digits or value == 0:
+        return f"{value:,.0f}"
+    if abs(value) < 1e-4:
+        return f"{value:.0e}".replace("e-0", "e-")
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
+def span(values: Any, digits: int = 3) -> str:
+    low, high = number(np.min(values), digits), number(np.max(values), digits)
+    return low if low == high else f"{low} to {high}"
+
+
+def count(held: np.ndarray) -> str:
+    return f"{np.count_nonzero(held)} of {held.size}"

@@ -1,0 +1,1 @@
+"""The paper's theorems, computed. Only `compute` and what it imports need JAX."""
