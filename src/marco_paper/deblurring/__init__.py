@@ -1,0 +1,1 @@
+"""The semi-blind deblurring experiment."""

@@ -1,0 +1,1 @@
+"""From the sections' templates and values to the PDF."""

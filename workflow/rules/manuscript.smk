@@ -1,0 +1,56 @@
+"""Provenance, and the manuscript from every stage's values."""
+
+
+rule provenance:
+    input:
+        lambda _: build.products(workflow, config),
+    output:
+        record=f"{OUT}/provenance.json",
+    log:
+        f"{OUT}/logs/provenance.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    params:
+        config=config,
+    script:
+        "../scripts/provenance.py"
+
+
+rule manuscript:
+    input:
+        main=ROOT / "paper/main.tex.j2",
+        templates=sorted(ROOT.glob("paper/sections/*.tex.j2")),
+        results=lambda _: [
+            path for path in build.products(workflow, config) if Path(path).parent.name == "sections"
+        ],
+        provenance=rules.provenance.output.record,
+    output:
+        source=f"{OUT}/paper.tex",
+    log:
+        f"{OUT}/logs/manuscript.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    params:
+        code=fingerprint("manuscript.render", "manuscript.text", "samplers"),
+    script:
+        "../scripts/manuscript.py"
+
+
+rule pdf:
+    input:
+        lambda _: build.products(workflow, config),
+        source=rules.manuscript.output.source,
+        bibliography=ROOT / "paper/references.bib",
+    output:
+        pdf=report(
+            f"{OUT}/paper.pdf", caption="../report/paper.rst", category="Manuscript"
+        ),
+    log:
+        f"{OUT}/logs/pdf.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/pdf.py"

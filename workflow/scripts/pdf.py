@@ -1,0 +1,7 @@
+from marco_paper.job import job
+
+with job(snakemake):
+    from marco_paper.manuscript.typeset import typeset
+
+    figures = f"{snakemake.config['outdir']}/figures"
+    typeset(snakemake.input.source, snakemake.input.bibliography, figures, snakemake.output.pdf)
