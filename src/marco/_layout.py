@@ -1,0 +1,143 @@
+"""The shapes of a model's x and y: checked, flattened for the kernels, and named for the result."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marco._model import Model, PyTree
+
+Shapes = dict[str, jax.ShapeDtypeStruct]
+
+
+class Layout(NamedTuple):
+    """Pytrees of shapes for one draw, and the variables that it becomes."""
+
+    x: PyTree
+    y: PyTree
+    x_variables: Shapes
+    y_variables: Shapes
+
+
+def size(like: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(like))
+
+
+def flatten(tree: PyTree) -> jax.Array:
+    parts = [jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0)
+
+
+def unflatten(like: PyTree, flat: Any) -> PyTree:
+    """The inverse of `flatten` on the last axis, for JAX and NumPy arrays alike."""
+    leaves, structure = jax.tree.flatten(like)
+    edges = np.cumsum([0, *(math.prod(leaf.shape) for leaf in leaves)])
+    return structure.unflatten(
+        flat[..., start:end].reshape(flat.shape[:-1] + leaf.shape)
+        for leaf, start, end in zip(leaves, edges, edges[1:], strict=False)
+    )
+
+
+def named(root: str, tree: PyTree) -> dict[str, Any]:
+    """A dict's keys name its leaves; other containers give `x.0`, `x.field` and so on."""
+    prefix = [] if isinstance(tree, dict) else [root]
+    pairs = [
+        (".".join(prefix + [jax.tree_util.keystr((key,), simple=True) for key in path]), leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    ]
+    _check_names([name for name, _ in pairs])
+    return dict(pairs)
+
+
+def x_variables(model: Model, x: PyTree, y: PyTree) -> dict[str, Any]:
+    readout = model._readout.conditional
+    return named("x", x if readout is None else readout(x, y))
+
+
+def y_variables(model: Model, y: PyTree) -> dict[str, Any]:
+    readout = model._readout.marginal
+    return named("y", y if readout is None else readout(y))
+
+
+def inspect(model: Model, *, with_x: bool, with_joint: bool) -> Layout:
+    """Trace the model's functions without running them, and refuse what cannot be sampled."""
+    key = jax.eval_shape(lambda: jax.random.key(0))
+    start = _trace("init", model.init, key)
+    for name, leaf in named("y", start).items():
+        python_number = leaf.weak_type and leaf.dtype.kind == "i"
+        if not (jnp.issubdtype(leaf.dtype, jnp.floating) or python_number):
+            raise TypeError(
+                f"`init` gives `{name}` the type {leaf.dtype}, but the kernels move y through "
+                "real numbers. Return floats, and put discrete variables in x."
+            )
+    y = as_float64(start)
+    _check_scalar("log_marginal", model.log_marginal, y)
+    x = _trace("sample_conditional", model.sample_conditional, key, y) if with_x else {}
+    if with_x and not jax.tree.leaves(x):
+        raise ValueError(
+            "`sample_conditional` returns no array. Return the draw of x, or pass "
+            "`conditional=False` to sample y alone."
+        )
+    if with_joint:
+        _check_joint(model, x, y)
+    layout = Layout(
+        x,
+        y,
+        jax.eval_shape(partial(x_variables, model), x, y) if with_x else {},
+        jax.eval_shape(partial(y_variables, model), y),
+    )
+    _check_names([*layout.x_variables, *layout.y_variables])
+    return layout
+
+
+def as_float64(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, np.float64), like)
+
+
+def _trace(name: str, function: Callable[..., Any], *arguments: Any) -> PyTree:
+    try:
+        return jax.eval_shape(lambda *arguments: function(*arguments), *arguments)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"JAX cannot trace `{name}`: it passes an argument to NumPy, or branches on its value "
+            "in Python. Use `jax.numpy`, `jax.random` and `jnp.where` there."
+        ) from error
+
+
+def _check_scalar(name: str, function: Callable[..., Any], *arguments: Any) -> None:
+    value = _trace(name, function, *arguments)
+    if getattr(value, "shape", None) != ():
+        found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise ValueError(
+            f"`{name}` must return a scalar, but returns {found}. Sum the log-density's terms, "
+            "for instance with `jnp.sum`."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(f"`{name}` must return a real scalar, but returns {value.dtype}.")
+
+
+def _check_joint(model: Model, x: PyTree, y: PyTree) -> None:
+    if model.log_joint is None:
+        raise ValueError(
+            'method="joint" needs the joint density, and this model has none. Pass `log_joint` '
+            'to `marco.Model`, or use method="marco".'
+        )
+    for name, leaf in named("x", x).items():
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            raise ValueError(
+                f'method="joint" moves x through real numbers, but `{name}` is {leaf.dtype}. '
+                'Use method="marco", which takes any x.'
+            )
+    _check_scalar("log_joint", model.log_joint, as_float64(x), y)
+
+
+def _check_names(names: list[str]) -> None:
+    for name in names:
+        if name in ("chain", "draw"):
+            raise ValueError(f"`{name}` names an axis of the result. Rename that key of x or y.")
+        if names.count(name) > 1:
+            raise ValueError(f"Two variables would be called `{name}`. Rename one key of x or y.")

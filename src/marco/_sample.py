@@ -1,0 +1,134 @@
+"""`sample`: check the request, run a method, and hand back ArviZ's container."""
+
+import numbers
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from marco import _layout
+from marco._batching import nbytes
+from marco._convergence import warn_if_doubtful
+from marco._model import Model
+from marco._result import to_arviz
+from marco._runtime import Runtime
+from marco._storage import InMemory, OnDisk, Storage, check_memory
+from marco.kernels import KERNELS
+from marco.kernels._base import Settings
+from marco.methods import METHODS
+from marco.methods._base import Job
+
+STATS_BYTES = 64  # a draw's sample statistics, rounded up
+
+
+def sample(
+    model: Model,
+    seed: int = 0,
+    *,
+    method: str = "marco",
+    kernel: str = "auto",
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 1000,
+    conditional: bool = True,
+    store: str | os.PathLike[str] | None = None,
+    batch_size: int | None = None,
+    stepwise: bool = False,
+    progress: bool | None = None,
+) -> Any:
+    """Draw from the posterior of `model`, in 64-bit whatever JAX's setting is.
+
+    Args:
+        model: The posterior.
+        seed: Fixes every draw. "marco" and "oneblock" get the same y from one seed.
+        method: "marco" draws a fresh x at every step of a chain on y, "oneblock" only when y
+            moves, and "joint" runs the kernel on x and y together.
+        kernel: "auto", "independence", "nuts", "mala" or "rwm".
+        chains: The number of independent chains.
+        warmup: Tuning steps per chain, which are not kept.
+        draws: Kept draws per chain.
+        conditional: False keeps y alone.
+        store: A new folder to stream x into. The result's x then maps those files.
+        batch_size: How many x to draw at a time. By default it follows the device's memory.
+        stepwise: For "oneblock": propose an x at every step, one step after another, in place of
+            batches at the accepted steps. The draws are the same; only the time differs.
+        progress: Whether to show progress bars. By default only long runs do.
+
+    Returns:
+        ArviZ's container, with the groups `posterior` and `sample_stats`. `posterior.attrs` has
+        the kernel that ran, the reason for it, and the seconds of each phase.
+
+    Warns:
+        ConvergenceWarning: R-hat is above 1.01, or the kernel has a reason to doubt the draws.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"`model` is a {type(model).__name__}. Build one with `marco.Model`, "
+            "`marco.from_joint` or `marco.from_numpyro`."
+        )
+    _check_choice("method", method, METHODS)
+    _check_choice("kernel", kernel, KERNELS)
+    settings = Settings(
+        seed=_whole("seed", seed, 0),
+        chains=_whole("chains", chains, 1),
+        warmup=_whole("warmup", warmup, 0),
+        draws=_whole("draws", draws, 1),
+    )
+    if batch_size is not None:
+        batch_size = _whole("batch_size", batch_size, 1)
+    if stepwise and method != "oneblock":
+        raise ValueError('`stepwise` applies to method="oneblock" alone. Leave it out.')
+
+    runtime = Runtime(progress)
+    joint = method == "joint"
+    with jax.enable_x64(True):
+        with runtime.phase("compile"):
+            layout = _layout.inspect(model, with_x=conditional or joint, with_joint=joint)
+        if not conditional:
+            layout = layout._replace(x_variables={})
+        storage = _make_room(layout, settings, store)
+        try:
+            job = Job(model, layout, settings, kernel, runtime, storage, batch_size, stepwise)
+            run = METHODS[method](job)
+            y = job.read_out(run.y)
+            attrs = {
+                "method": method,
+                "kernel": run.kernel,
+                "kernel_reason": run.reason,
+                "device": runtime.device.device_kind,
+                "seed": settings.seed,
+                **{f"{phase}_seconds": seconds for phase, seconds in runtime.seconds.items()},
+            }
+            x = storage.finish(y, attrs)
+        except BaseException:
+            storage.discard()
+            raise
+    moved = _layout.named("y", _layout.unflatten(layout.y, run.y))
+    warn_if_doubtful(moved, x, joint, run.doubts)
+    return to_arviz({**y, **x}, run.stats, attrs)
+
+
+def _make_room(
+    layout: _layout.Layout, settings: Settings, store: str | os.PathLike[str] | None
+) -> Storage:
+    lead = (settings.chains, settings.draws)
+    rows = settings.chains * settings.draws
+    x_bytes = nbytes(layout.x_variables) if store is None else 0
+    check_memory(rows * x_bytes, rows * (nbytes((layout.y, layout.y_variables)) + STATS_BYTES))
+    if store is None:
+        return InMemory(layout.x_variables, *lead)
+    return OnDisk(Path(store), layout.x_variables, layout.y_variables, lead)
+
+
+def _check_choice(name: str, value: object, choices: dict[str, Any]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be an integer, but is {value!r}.")
+    if not least <= int(value) < 2**63:
+        raise ValueError(f"`{name}` must be at least {least} and below 2**63, but is {value}.")
+    return int(value)

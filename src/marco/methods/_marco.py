@@ -1,0 +1,44 @@
+"""MarCo: y' ~ k(y, ·), then x' ~ p(x | y'), whether or not y moved."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from blackjax.base import SamplingAlgorithm
+
+from marco._model import PyTree
+from marco.methods._base import Job, MarginalState, Run, run_marginal
+from marco.methods._conditional import draw_in_batches
+
+
+def marco_kernel(
+    marginal: SamplingAlgorithm, sample_conditional: Callable[[jax.Array, PyTree], PyTree]
+) -> SamplingAlgorithm:
+    """MarCo around any BlackJAX algorithm on y.
+
+    `init(y, rng_key)` gives a state with the fields `x`, `position` (which is y) and `marginal`
+    (the inner state). `step(rng_key, state)` gives the next one, and the inner kernel's info.
+    """
+
+    def init(position: PyTree, rng_key: jax.Array | None = None) -> MarginalState:
+        if rng_key is None:
+            raise TypeError("`init` draws the first x, so it needs a key: `init(y, rng_key)`.")
+        y_key, x_key = jax.random.split(rng_key)
+        return MarginalState(sample_conditional(x_key, position), marginal.init(position, y_key))
+
+    def step(rng_key: jax.Array, state: MarginalState) -> tuple[MarginalState, Any]:
+        y_key, x_key = jax.random.split(rng_key)
+        inner: Any
+        inner, info = marginal.step(y_key, state.marginal)
+        return MarginalState(sample_conditional(x_key, inner.position), inner), info
+
+    return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
+
+
+def run(job: Job) -> Run:
+    """x never feeds back into the chain, so all of it is drawn afterwards."""
+    result = run_marginal(job)
+    if job.layout.x_variables:
+        draw_in_batches(job, result.y, np.ones(result.y.shape[:2], bool))
+    return result

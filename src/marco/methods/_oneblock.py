@@ -1,0 +1,69 @@
+"""One-block (Rue and Held, 2005): propose y* and x* ~ p(x | y*), and accept or reject both."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.base import SamplingAlgorithm
+
+from marco._batching import plan
+from marco._chains import Chains, Stream
+from marco._layout import flatten
+from marco._model import PyTree
+from marco.methods._base import Job, MarginalState, Run, run_marginal
+from marco.methods._conditional import draw_in_batches, draw_x
+from marco.methods._marco import marco_kernel
+
+
+def oneblock_kernel(
+    marginal: SamplingAlgorithm, sample_conditional: Callable[[jax.Array, PyTree], PyTree]
+) -> SamplingAlgorithm:
+    """One-block around any BlackJAX algorithm on y: `marco_kernel`, but x stays when y does."""
+    refreshing: Any = marco_kernel(marginal, sample_conditional)
+
+    def step(rng_key: jax.Array, state: MarginalState) -> tuple[MarginalState, Any]:
+        new, info = refreshing.step(rng_key, state)
+        # On a discrete y, a proposal of the current point is accepted without a move.
+        moved = jnp.any(flatten(new.position) != flatten(state.position))
+        moved |= getattr(info, "is_accepted", False)
+        return new._replace(x=_choose(moved, new.x, state.x)), info
+
+    return SamplingAlgorithm(refreshing.init, step)  # type: ignore[arg-type]
+
+
+def run(job: Job) -> Run:
+    """The acceptance ratio does not involve x*, so only accepted steps need one."""
+    result = run_marginal(job)
+    if job.layout.x_variables:
+        moved = np.ones(result.y.shape[:2], bool)
+        if result.y.size:
+            moved[:, 1:] = (result.y[:, 1:] != result.y[:, :-1]).any(axis=2)
+        (_draw_stepwise if job.stepwise else draw_in_batches)(job, result.y, moved)
+    return result
+
+
+def _choose(moved: jax.Array, new: PyTree, old: PyTree) -> PyTree:
+    return jax.tree.map(partial(jnp.where, moved), new, old)
+
+
+def _draw_stepwise(job: Job, y: np.ndarray, moved: np.ndarray) -> None:
+    """Pay for a proposal of x at every step, in order, as the textbook algorithm does."""
+    chains, draws = moved.shape
+
+    def step(key: jax.Array, carry: PyTree, number: jax.Array) -> tuple[PyTree, PyTree]:
+        x, y, moved = carry
+        x = _choose(moved[number], draw_x(job, key, y[number]), x)
+        return (x, y, moved), x
+
+    def emit(chain: int, first: int, x: PyTree) -> None:
+        job.storage.write(chain * draws + first, x)
+
+    unset = jax.tree.map(lambda x: np.zeros((chains, *x.shape), x.dtype), job.layout.x_variables)
+    lanes, _ = plan(job.runtime, lambda y: draw_x(job, jax.random.key(0), y), job.flat_y)
+    seed = job.settings.seed
+    walkers = Chains(job.runtime, step, (unset, y, moved), seed, Stream.CONDITIONAL, lanes)
+    with job.runtime.phase("conditional"):
+        walkers.advance(draws, "drawing x", emit)
