@@ -18,6 +18,7 @@ NOISE_SD = 0.01
 @functools.cache
 def motorcycle(colour=False):
     picture = transform.downscale_local_mean(data.stereo_motorcycle()[0][:, :740] / 255, (2, 2, 1))
+    picture = 0.05 + 0.9 * picture  # room for the noise, which would otherwise clip
     return picture if colour else color.rgb2gray(picture)
 
 

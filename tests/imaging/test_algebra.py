@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 from marco.imaging import _conditional
+from marco.imaging._deblur import _one_blas_thread
 from marco.imaging._marginal import log_marginal
 from marco.imaging._parameters import Prior
 from marco.imaging._periodogram import select
@@ -13,6 +14,12 @@ from marco_paper.restoration.scenes import kernel
 
 THETA = np.array([0.0, 0.3, 0.4, -0.3, 0.2, -0.3, 0.1, 0.2, 0.5, 0.3, -3.0, -1.0, 1.4])
 WINDOW = (14, 17)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_blas_thread():
+    with _one_blas_thread():
+        yield
 
 
 def circulant(half_spectrum, shape):

@@ -112,11 +112,11 @@ def test_a_single_channel_array_of_any_range_keeps_its_shape_and_shows(quickly, 
 
 def test_flags_fix_values_and_warnings_are_printed_and_stored(without_chains, photo, capsys):
     out = photo.parent
-    assert run(photo, out, "--s1", "0.5", "--s2", "6", "--rho", "-0.5", "--noise-sd", "0.003") == 0
+    assert run(photo, out, "--s1", "0.5", "--s2", "1", "--rho", "-0.5", "--noise-sd", "0.03") == 0
     printed = capsys.readouterr()
     summary = json.loads((out / "summary.json").read_text())
     assert summary["parameters"]["rho"]["mean"] == -0.5
-    assert "6.00 px, left to right (fixed)" in printed.out
+    assert "1.00 px, left to right (fixed)" in printed.out
     (warning,) = summary["warnings"]
     assert warning["kind"] == "misfit"
     assert printed.err == f"Warning: {warning['message']}\n"

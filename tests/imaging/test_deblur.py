@@ -101,7 +101,7 @@ class TestAroundTheChains:
 
     def test_fixed_values_are_used_and_reported(self):
         given = scene(colour=True)
-        known = BLUR | {"noise_sd": NOISE_SD, "prior_sd": 0.05, "prior_exponent": 1.3}
+        known = BLUR | {"noise_sd": NOISE_SD, "prior_exponent": 1.3}
         result = marco.deblur(given.observed, **known)
         for name, value in (known | {"noise_sd_3": NOISE_SD}).items():
             spread = {"mean": value, "sd": 0, "q025": value, "q975": value}
@@ -109,6 +109,10 @@ class TestAroundTheChains:
         too_narrow = known | {"s1": 0.9 * BLUR["s1"], "s2": 0.9 * BLUR["s2"]}
         softer = marco.deblur(given.observed, **too_narrow)
         assert np.diff(softer.mean, axis=1).std() < np.diff(result.mean, axis=1).std()
+
+    def test_fixed_values_that_contradict_the_image_are_refused(self):
+        with pytest.raises(ValueError, match="far too wide"):
+            marco.deblur(scene().observed, s1=0.5, s2=6, rho=-0.5, noise_sd=0.003)
 
     def test_fixing_a_value_at_its_estimate_changes_little(self):
         observed = 100 * scene().observed

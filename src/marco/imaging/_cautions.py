@@ -11,7 +11,7 @@ _WIDEST_SHARE = 1 / 8  # of the image's side
 _NARROW = 0.7  # pixels
 _MISFIT_LIMIT, _MISFIT_LIMIT_IF_NARROW = 0.25, 0.1
 _STREAK = 4  # length over width
-_CLIPPED_LIMIT = 0.01
+_CLIPPED_LIMIT = 0.02
 
 Parameters = dict[str, dict]
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 import marco
 from marco.imaging import _conditional
@@ -95,7 +97,7 @@ def deblur(
     if progress is None:
         progress = sys.stderr is not None and sys.stderr.isatty()
 
-    with _bar("Fitting", progress) as advance:
+    with _one_blas_thread(), _bar("Fitting", progress) as advance:
         rng = np.random.default_rng([seed, 0])
         jpeg_blocks = has_jpeg_blocks(components[0])
         evidence = components if "noise_sd" in fixed else dither(components, jpeg_blocks, rng)
@@ -105,7 +107,7 @@ def deblur(
     thetas = sample_parameters(fitted, prior, seed, progress)
     padded = fitted.padded
 
-    with _bar("Restoring", progress) as advance:
+    with _one_blas_thread(), _bar("Restoring", progress) as advance:
         completed = _conditional.complete(components, fitted.mode.theta, padded)
         averaged = _thin(thetas, _AVERAGED_DRAWS)
         mean, variance = _conditional.moments(completed, averaged, padded, basis.mixing, advance)
@@ -114,7 +116,8 @@ def deblur(
     def draws(count: int) -> Iterator[np.ndarray]:
         rng = np.random.default_rng([seed, 1])
         for theta in _thin(thetas, count):
-            scene = _conditional.draw(components, theta, padded, rng)
+            with _one_blas_thread():
+                scene = _conditional.draw(components, theta, padded, rng)
             yield with_alpha(basis.to_channels(scene), alpha).reshape(shape)
 
     posterior = name_draws(thetas, basis.scale, fixed)
@@ -151,11 +154,14 @@ def _check_whole_number(name: str, value: int) -> None:
         raise ValueError(f"{name} is {value}. Pass a whole number from 0 to {2**32 - 1}.")
 
 
+def _one_blas_thread() -> threadpool_limits:
+    """The matrices are small and many. On a busy machine, BLAS's threads slow them tenfold."""
+    return threadpool_limits(1, "blas")
+
+
 @contextmanager
 def _bar(label: str, shown: bool) -> Iterator[Callable[[float], Any]]:
     """A progress bar, advanced by shares of the whole."""
-    from tqdm import tqdm
-
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
     with tqdm(total=1000, desc=label, bar_format=layout, leave=False, disable=not shown) as bar:
         yield lambda share: bar.update(int(1000 * share))

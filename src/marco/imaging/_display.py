@@ -36,4 +36,4 @@ class Display(NamedTuple):
             black, white = self if index < colour.shape[2] else (0.0, 1.0)
             scaled = (channels[..., index] - black) / (white - black)
             levels[..., index] = np.rint(255 * np.clip(scaled, 0, 1))
-        return Image.fromarray(levels[..., 0] if levels.shape[2] == 1 else levels)
+        return Image.fromarray(levels[..., 0] if channels.shape[2] == 1 else levels)

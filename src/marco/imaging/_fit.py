@@ -32,7 +32,7 @@ def fit(
     observed_share = math.prod(window) / math.prod(padded)
     # Each round leaves about the margin's share of the error before it.
     rounds = min(8, math.ceil(math.log(0.03) / math.log(1 - observed_share)))
-    fills = min(8, math.ceil(2**17 / math.prod(padded)))
+    fills = min(4, math.ceil(2**17 / math.prod(padded)))
     selection = select(padded, MAX_TERMS // len(components))
     grid = features(*frequencies(padded))
     for _ in range(rounds):

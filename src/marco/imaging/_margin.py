@@ -54,12 +54,12 @@ class Margin:
             target,
             M=LinearOperator(size, self._solve_strips, dtype=float),
             rtol=1e-7,
-            maxiter=1000,
+            maxiter=300,
         )
         if unfinished:
             raise ValueError(
-                "The image cannot be continued past its borders, because the blur is too wide or "
-                "the noise too low for its size. Fix a larger noise_sd, or shrink the image."
+                "The model cannot be solved for this image: a fixed blur is far too wide for it, "
+                "or the noise far too low. Leave those to be inferred, or fix a larger noise_sd."
             )
         field[self._hidden] += correction
         return field

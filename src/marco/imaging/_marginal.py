@@ -21,8 +21,8 @@ def signal_and_noise(theta: Any, features: Any, xp: ModuleType = np) -> tuple[An
     """The variance of the blurred scene [component, frequency] and of the noise [component, 1]."""
     shared, own, log_noise = coefficients(theta, xp)
     # Sums, not matrix products: XLA fuses these into one pass over the frequencies.
-    log_signal = sum(shared[j] * features[j] for j in range(SHARED))[None, :]
-    log_signal = log_signal + own[:, :1] * features[SHARED][None, :]
+    common: Any = sum(shared[j] * features[j] for j in range(SHARED))
+    log_signal = common[None, :] + own[:, :1] * features[SHARED][None, :]
     log_signal = log_signal + own[:, 1:] * features[SHARED + 1][None, :]
     return xp.exp(xp.maximum(log_signal, -80.0)), xp.exp(log_noise)[:, None]
 

@@ -35,7 +35,7 @@ class Prior(NamedTuple):
 
 def check_fixed(given: dict[str, float | None], scale: float) -> dict[str, float]:
     """The values that the user gave, checked. `scale` is the image's sd."""
-    fixed = {}
+    fixed: dict[str, float] = {}
     for name, value in given.items():
         if value is None:
             continue

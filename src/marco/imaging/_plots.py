@@ -23,7 +23,7 @@ def sd_map(std: np.ndarray) -> Figure:
 
 def blur_kernel(covariance: np.ndarray) -> Figure:
     reach = int(np.ceil(3.5 * np.sqrt(covariance.diagonal().max()))) + 1
-    offsets = np.stack(np.mgrid[-reach : reach + 1, -reach : reach + 1], axis=-1)
+    offsets = np.moveaxis(np.indices((2 * reach + 1,) * 2) - reach, 0, -1)
     kernel = np.exp(-0.5 * np.sum(offsets @ np.linalg.inv(covariance) * offsets, axis=-1))
     figure = Figure(figsize=(4.6, 3.8), layout="constrained")
     axes = figure.subplots()
