@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from tqdm import tqdm
 
 from marco._model import PyTree
 from marco._runtime import Runtime
@@ -118,11 +119,14 @@ class Batched:
             lambda leaf: np.asarray(leaf).reshape(padded.size, *leaf.shape[2:])[:count], results
         )
 
-    def __call__(self, *points: Any) -> PyTree:
+    def __call__(self, *points: Any, bar: tqdm | None = None) -> PyTree:
         count = len(jax.tree.leaves(points)[0])
 
         def block_at(start: int) -> PyTree:
-            return self.block(*jax.tree.map(lambda leaf: leaf[start : start + self.rows], points))
+            block = self.block(*jax.tree.map(lambda leaf: leaf[start : start + self.rows], points))
+            if bar is not None:
+                bar.update(min(self.rows, count - start))
+            return block
 
         blocks = self._runtime.map(block_at, range(0, count, self.rows))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

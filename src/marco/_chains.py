@@ -31,14 +31,23 @@ class Stream(IntEnum):
     CHAIN = 1
     CONDITIONAL = 2
     JOINT_START = 3
+    PILOT = 4
 
 
 def key_at(seed: Any, stream: Stream, chain: Any, step: Any) -> jax.Array:
-    """A key that depends on its place alone, never on batches, chunks or threads."""
-    key = jax.random.key(seed, impl="threefry2x32")
-    for index in (int(stream), chain, step):
-        key = jax.random.fold_in(key, index)
-    return key
+    """A key that depends on its place alone, never on batches, chunks or threads.
+
+    Any two distinct Threefry keys give independent streams. So seed and stream pick a point among
+    the 2**64 keys by SplitMix64, and chain and step count on from it. Three calls of `fold_in`
+    would do the same, and take longer to compile than a small model does.
+    """
+    seed, chain, step = (jnp.asarray(index).astype(np.uint64) for index in (seed, chain, step))
+    point = seed + np.uint64((stream + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        point = (point ^ (point >> shift)) * np.uint64(factor)
+    point += (chain << 32) + step
+    words = jnp.stack([point >> 32, point]).astype(np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 class Chains:

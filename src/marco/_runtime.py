@@ -81,7 +81,7 @@ class Runtime:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def bar(self, label: str, total: int) -> tqdm:
+    def bar(self, label: str, total: int | None) -> tqdm:
         return tqdm(
             desc=label,
             total=total,

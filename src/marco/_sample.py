@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from marco import _layout
 from marco._batching import nbytes
@@ -82,7 +83,8 @@ def sample(
 
     runtime = Runtime(progress)
     joint = method == "joint"
-    with jax.enable_x64(True):
+    # Our own threads fill the cores, and idle BLAS threads would spin against them.
+    with jax.enable_x64(True), threadpool_limits(1, "blas"):
         with runtime.phase("compile"):
             layout = _layout.inspect(model, with_x=conditional or joint, with_joint=joint)
         if not conditional:

@@ -1,6 +1,5 @@
 """Exact draws of x for a finished chain on y."""
 
-import threading
 from typing import Any
 
 import jax
@@ -27,7 +26,6 @@ def draw_in_batches(job: Job, y: np.ndarray, fresh: np.ndarray) -> None:
     repeats = np.diff(rows, append=fresh.size)
     batch_size = None if job.batch_size is None else min(job.batch_size, len(rows))
     batched = Batched(job.runtime, draw, INDEX, INDEX, INDEX, job.flat_y, rows=batch_size)
-    counting = threading.Lock()
 
     def store_block(start: int) -> None:
         block = slice(start, start + batched.rows)
@@ -41,8 +39,7 @@ def draw_in_batches(job: Job, y: np.ndarray, fresh: np.ndarray) -> None:
             for first in range(0, len(source), batched.rows):
                 piece = source[first : first + batched.rows]
                 job.storage.write(here[0] + first, {name: x[name][piece] for name in x})
-        with counting:
-            bar.update(len(source))
+        bar.update(len(source))
 
     with job.runtime.phase("conditional"), job.runtime.bar("drawing x", fresh.size) as bar:
         job.runtime.map(store_block, range(0, len(rows), batched.rows))
