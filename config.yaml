@@ -45,5 +45,5 @@ calibration:
 
 restoration:
   seed: 0
-  size: 128
-  images: [camera, astronaut, coins]
+  size: 256
+  images: [camera, astronaut]

@@ -22,5 +22,5 @@ calibration:
   replicates: 40
 
 restoration:
-  size: 32
+  size: 64
   images: [camera]

@@ -13,6 +13,7 @@ import yaml
 from marco_paper.errors import StudyError
 from marco_paper.files import PathLike
 from marco_paper.manuscript.text import untypesettable
+from marco_paper.pictures import check_picture
 
 Config = dict[str, Any]
 
@@ -124,3 +125,10 @@ def _conflicts(config: Config) -> Iterator[str]:
     """What a schema cannot say."""
     if letters := untypesettable(config["title"]):
         yield f"`title` holds {letters!r}, which the manuscript's fonts lack. Use Latin or Greek."
+    try:
+        check_picture(config["deblurring"]["image"], config["deblurring"]["size"])
+    except StudyError as error:
+        yield f"`deblurring.image`: {error}"
+    sigmas = config["funnel"]["scaling"]["sigmas"]
+    if len({f"{sigma:g}" for sigma in sigmas}) < len(sigmas):
+        yield "`funnel.scaling.sigmas` must differ within six digits, since they name files."

@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,11 @@ FORMAT_VERSION = 1
 class Run(NamedTuple):
     header: dict[str, Any]
     arrays: dict[str, np.ndarray]
+
+    @property
+    def total_seconds(self) -> float:
+        """The time behind the kept draws of x and y: neither compilation nor warm-up."""
+        return self.header["sampling_seconds"] + self.header["conditional_seconds"]
 
 
 def save(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -39,6 +45,10 @@ def load(path: PathLike) -> Run:
             f"version {FORMAT_VERSION}. Delete it and run the same command again."
         )
     return Run(header, arrays)
+
+
+def load_by_sampler(paths: Iterable[PathLike]) -> dict[str, Run]:
+    return {run.header["sampler"]: run for run in map(load, paths)}
 
 
 def map_draws(path: PathLike) -> np.memmap:

@@ -1,4 +1,22 @@
-"""Provenance, and the manuscript from every stage's values."""
+# The schematic, provenance, and the manuscript from every stage's values.
+
+
+rule schematic:
+    output:
+        figure=report(
+            f"{OUT}/figures/schematic.pdf",
+            caption="../report/schematic.rst",
+            category="Manuscript",
+        ),
+    log:
+        f"{OUT}/logs/schematic.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    params:
+        code=fingerprint("schematic", "samplers", "style"),
+    script:
+        "../scripts/schematic.py"
 
 
 rule provenance:
@@ -22,7 +40,9 @@ rule manuscript:
         main=ROOT / "paper/main.tex.j2",
         templates=sorted(ROOT.glob("paper/sections/*.tex.j2")),
         results=lambda _: [
-            path for path in build.products(workflow, config) if Path(path).parent.name == "sections"
+            path
+            for path in build.products(workflow, config)
+            if Path(path).parent.name == "sections"
         ],
         provenance=rules.provenance.output.record,
     output:
@@ -44,9 +64,7 @@ rule pdf:
         source=rules.manuscript.output.source,
         bibliography=ROOT / "paper/references.bib",
     output:
-        pdf=report(
-            f"{OUT}/paper.pdf", caption="../report/paper.rst", category="Manuscript"
-        ),
+        pdf=report(f"{OUT}/paper.pdf", caption="../report/paper.rst", category="Manuscript"),
     log:
         f"{OUT}/logs/pdf.log",
     localrule: True

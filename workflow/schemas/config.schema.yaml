@@ -88,5 +88,5 @@ properties:
     required: [seed, size, images]
     properties:
       seed: *seed
-      size: {type: integer, minimum: 16, maximum: 512}
+      size: {type: integer, minimum: 64, maximum: 512}
       images: {<<: *list, items: *text}

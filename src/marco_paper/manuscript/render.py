@@ -11,12 +11,20 @@ from marco_paper.files import PathLike, read_json
 from marco_paper.manuscript import text
 from marco_paper.samplers import LABELS, RHAT_LIMIT
 
-_FILTERS = ("dagger", "fixed", "listing", "percent", "sci", "sig", "whole")
+_FILTERS = ("best", "dagger", "fixed", "listing", "percent", "sci", "sig", "whole")
+
+Row = dict[str, Any]
 
 
 def section_name(template: PathLike) -> str:
     """paper/sections/30_deblurring.tex.j2 -> deblurring"""
     return Path(template).name.removesuffix(".tex.j2").partition("_")[2]
+
+
+def leads(row: Row, rows: Iterable[Row], column: str, rhat: str = "rhat") -> bool:
+    """Whether `row` converged, and no other row that did has more in `column`."""
+    converged = [other for other in rows if other[rhat] <= RHAT_LIMIT]
+    return row in converged and all(row[column] >= other[column] for other in converged)
 
 
 def render(template: PathLike, values: dict[str, Any]) -> text.Tex:
@@ -34,7 +42,7 @@ def render(template: PathLike, values: dict[str, Any]) -> text.Tex:
         finalize=text.as_tex,
     )
     environment.filters |= {name: getattr(text, name) for name in _FILTERS} | {"tex": text.Tex}
-    environment.globals |= {"labels": LABELS, "rhat_limit": RHAT_LIMIT}
+    environment.globals |= {"labels": LABELS, "leads": leads, "rhat_limit": RHAT_LIMIT}
     try:
         source = Path(template).read_text(encoding="utf-8")
         return text.Tex(environment.from_string(source).render(values))

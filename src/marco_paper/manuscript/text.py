@@ -108,7 +108,8 @@ def sig(value: float, digits: int = 3) -> Tex:
 
 def setting(value: float) -> Tex:
     """A number as the user would type it: 3.0 -> 3, and 0.0625 -> 0.0625."""
-    return sci(value) if "e" in f"{value:g}" else _number(value, f"{value:,g}")
+    mantissa, _, exponent = f"{value:,g}".partition("e")
+    return _number(value, rf"{mantissa}\times10^{{{int(exponent)}}}" if exponent else mantissa)
 
 
 def percent(share: float, decimals: int = 0) -> Tex:
@@ -119,6 +120,11 @@ def percent(share: float, decimals: int = 0) -> Tex:
 def dagger(rhat: float) -> Tex:
     """The mark of a run that did not converge, if `rhat` earns it."""
     return Tex("" if rhat <= RHAT_LIMIT else r"\unconverged{}")
+
+
+def best(cell: Tex, highlighted: bool) -> Tex:
+    """A table's cell, highlighted if it holds the best value."""
+    return Tex(rf"\best{{{cell}}}") if highlighted else cell
 
 
 def listing(items: Iterable[object], conjunction: str = "and") -> Tex:

@@ -84,3 +84,7 @@ def _cause(output: str) -> str:
     """TeX's error and the line of source that it quotes, or else the end of its output."""
     error = re.search(r"^!.*\n(?:.*\n){0,20}?l\.\d+.*\n.*", output, re.M)
     return error[0] if error else "\n".join(output.splitlines()[-12:])
+
+
+if __name__ == "__main__":  # for the Makefile: what to install, if anything
+    print(*(_DEBIAN_PACKAGES if missing_tex() else ()))

@@ -1,0 +1,69 @@
+# Every target sets up what it needs in .venv. It takes Python 3.11 or later.
+PYTHON ?= python3
+CORES ?= all
+# Further extras to install, such as cuda.
+EXTRAS ?=
+
+comma := ,
+BIN := .venv/bin
+INSTALLED := .venv/installed$(if $(EXTRAS),-$(EXTRAS))
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+# Snakemake's SLURM plugin queries the controller at every start. No target here needs yours.
+export SLURM_CONF := /dev/null
+
+.PHONY: paper smoke test lint test-slurm test-whole bench setup tex pins
+.NOTPARALLEL:
+
+paper: tex
+	$(BIN)/snakemake --cores $(CORES)
+
+smoke: tex
+	$(BIN)/snakemake --cores $(CORES) --configfile workflow/smoke.yaml
+
+test: tex lint
+	@command -v chromium >/dev/null || .ci/install-system chromium
+	@command -v pdftotext >/dev/null || .ci/install-system poppler-utils
+	$(BIN)/pytest -n 2
+	$(MAKE) smoke
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow/rules
+	$(BIN)/snakemake --lint
+
+test-slurm: tex
+	@PATH="$$PATH:/usr/sbin"; for program in slurmctld slurmd sbatch munged; do \
+	    command -v $$program >/dev/null || exec .ci/install-system slurmctld slurmd slurm-client munge; \
+	done
+	$(BIN)/pytest -m slurm tests/pipeline
+
+# The kill, install and SLURM tests again, each through the whole smoke build to its PDF.
+test-whole: tex
+	MARCO_TEST_WHOLE=1 $(BIN)/pytest tests/pipeline/test_kill.py tests/pipeline/test_install.py
+	MARCO_TEST_WHOLE=1 $(MAKE) test-slurm
+
+bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks
+
+setup: tex
+
+tex: $(INSTALLED)
+	@.ci/install-system $$($(BIN)/python -m marco_paper.manuscript.typeset)
+
+# Run this after changing a dependency in pyproject.toml.
+pins: $(INSTALLED)
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+	    pyproject.toml --extra paper --extra numpyro --group dev --output-file constraints.txt
+
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt pip
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --group dev \
+	    --editable '.[paper,numpyro$(if $(EXTRAS),$(comma)$(EXTRAS))]'
+	touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+	    echo "This needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12"; exit 1; }
+	$(PYTHON) -m venv --clear .venv

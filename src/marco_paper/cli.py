@@ -1,0 +1,59 @@
+"""`marco-paper`: lay the workflow out in a folder, and run it there."""
+
+import argparse
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from marco_paper.errors import StudyError
+from marco_paper.layout import lay_out
+
+_PAPER_EXTRA = ("snakemake", "jsonschema", "pandas", "skimage", "yaml")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="marco-paper",
+        usage="%(prog)s DIR [--smoke] [Snakemake options]",
+        description="Lay the study's workflow out in DIR and build DIR/results/full. Files that "
+        "you changed are left as they are.",
+        epilog="Other options go to Snakemake, which runs in DIR, by default on all cores.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("folder", metavar="DIR", type=Path, help="created if it does not exist")
+    parser.add_argument("--smoke", action="store_true", help="tiny sizes, into DIR/results/smoke")
+    parser.add_argument(
+        "--configfile", "--configfiles", nargs="+", type=Path, default=[], help=argparse.SUPPRESS
+    )
+    given = sys.argv[1:]
+    if given and given[0].startswith("-") and given[0] not in ("-h", "--help", "--smoke"):
+        parser.error("put DIR before Snakemake's options")
+    arguments, options = parser.parse_known_args(given)
+
+    if missing := [name for name in _PAPER_EXTRA if find_spec(name) is None]:
+        sys.exit(
+            f"Error: marco-paper needs the `paper` extra ({missing[0]} is not installed). "
+            "Install marco-mcmc again as you did, with [paper] after its name or path."
+        )
+    try:
+        for name in lay_out(arguments.folder):
+            print(f"Keeping your {name}, which differs from this release's.", file=sys.stderr)
+    except StudyError as error:
+        sys.exit(f"Error: {error}")
+    except OSError as error:
+        sys.exit(f"Error: cannot lay the workflow out in {arguments.folder}: {error}")
+
+    files = ["workflow/smoke.yaml"] if arguments.smoke else []
+    files += [str(file.resolve() if file.exists() else file) for file in arguments.configfile]
+    command = [sys.executable, "-m", "snakemake", *(["--configfile", *files] if files else [])]
+    command += ["--snakefile", "Snakefile", *([] if _sets_cores(options) else ["--cores", "all"])]
+    os.chdir(arguments.folder)
+    os.execv(sys.executable, [*command, *options])
+
+
+def _sets_cores(options: list[str]) -> bool:
+    names = ("--cores", "--jobs", "--profile", "--executor")
+    return any(
+        option.partition("=")[0] in names or option.startswith(("-c", "-j")) for option in options
+    )

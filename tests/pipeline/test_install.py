@@ -1,0 +1,65 @@
+"""Installed outside the checkout, from a wheel or from git, under a name with a space."""
+
+import json
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+from pipeline.support import ROOT, SMOKE, WHOLE, job_records
+
+from marco_paper.files import read_json
+
+UV = [sys.executable, "-m", "uv", "--quiet"]
+
+
+def run(*command, cwd=None):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout.strip()
+
+
+def install(requirement, environment):
+    run(sys.executable, "-m", "venv", "--without-pip", environment)
+    python = environment / "bin/python"
+    pip = [sys.executable, "-m", "pip", "--python", python, "install", "--quiet"]
+    if WHOLE:
+        run(*pip, "--constraint", ROOT / "constraints.txt", requirement)
+    else:  # borrow the dependencies, which take minutes to install
+        run(*pip, "--no-deps", requirement)
+        (site,) = environment.glob("lib/python*/site-packages")
+        (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_package_builds_in_any_folder(tmp_path, source):
+    if source == "wheel":
+        run(*UV, "build", "--wheel", "--out-dir", tmp_path, ROOT)
+        url, commit = next(tmp_path.glob("*.whl")).as_uri(), None
+    elif (ROOT / ".git").exists():
+        commit = run("git", "rev-parse", "HEAD", cwd=ROOT)
+        url = f"git+{ROOT.as_uri()}@{commit}"
+    else:
+        pytest.skip("this copy is not a git checkout")
+    environment, study = tmp_path / "mon env", tmp_path / "étude 1"
+    install(f"marco-mcmc[paper] @ {url}", environment)
+
+    title = r"a_b 5% & #1 \c"
+    outdir = SMOKE if WHOLE else rf"results/{title}"
+    target = [] if WHOLE else ["schematic"]
+    options = [*target, "--smoke", "--config", f"title={title}", f"outdir={outdir}"]
+    run(environment / "bin/marco-paper", "étude 1", *options, cwd=tmp_path)
+
+    assert (study / outdir / "figures/schematic.pdf").read_bytes().startswith(b"%PDF")
+    software = job_records(study / outdir)["schematic"]["software"]
+    assert (software["commit"], software["modified"]) == (commit, False)
+    if WHOLE:
+        assert read_json(study / SMOKE / "provenance.json")["config"]["title"] == title
+        assert run("pdftotext", study / SMOKE / "paper.pdf", "-").startswith(title)
+
+
+def test_the_library_and_its_commands_import_no_extra():
+    code = "import json, sys, marco, marco_paper.cli; print(json.dumps(list(sys.modules)))"
+    assert not {"snakemake", "numpyro", "skimage"} & set(
+        json.loads(run(sys.executable, "-c", code))
+    )

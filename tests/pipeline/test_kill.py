@@ -1,0 +1,75 @@
+"""After kill -9 at any moment, the same command finishes the run."""
+
+import os
+import re
+import signal
+import subprocess
+
+from pipeline.support import (
+    SMOKE,
+    WHOLE,
+    assert_same_results,
+    command,
+    job_records,
+    snakemake,
+    wait_for,
+    workspace,
+)
+
+# Each moment is the first appearance of a file.
+MOMENTS = {
+    "as the first job starts": "logs/deblurring/data.log",
+    "while image draws are half written": "runs/deblurring/.partial-*/x.*",
+    "between sampling and diagnosis": "logs/deblurring/diagnose_*.log",
+    "as a job's output lands": "diagnostics/deblurring/*.npz",
+    "in the tables": "logs/deblurring/tables.log",
+}
+if WHOLE:
+    MOMENTS |= {"inside TeX": ".partial-*/paper.aux"}
+
+
+def finished_jobs(output):
+    """The records' names of the jobs that Snakemake has reported as finished."""
+    started = re.findall(rf"log: {SMOKE}/logs/(.+)\.log\n +jobid: (\d+)", output)
+    return {name for name, job in started if f"Finished jobid: {job} " in output}
+
+
+def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path):
+    calm, killed = workspace(tmp_path, "calm"), workspace(tmp_path)
+    snakemake(calm, "--cores", "2")
+    outdir, log, finished = killed / SMOKE, tmp_path / "snakemake.out", {}
+
+    for moment, pattern in MOMENTS.items():
+        earlier = {path: path.stat().st_mtime_ns for path in outdir.glob(pattern)}
+
+        def reached(pattern=pattern, earlier=earlier):
+            return any(
+                path not in earlier or rewritten(path, earlier) for path in outdir.glob(pattern)
+            )
+
+        with log.open("w") as out:
+            run = subprocess.Popen(
+                command("--cores", "2"), cwd=killed, stdout=out, stderr=out, start_new_session=True
+            )
+        try:
+            wait_for(reached, run)
+        finally:
+            if run.poll() is None:
+                os.killpg(run.pid, signal.SIGKILL)
+        assert run.wait() == -signal.SIGKILL, moment
+        records = job_records(outdir)
+        finished = {name: records[name] for name in finished_jobs(log.read_text())} | finished
+
+    snakemake(killed, "--cores", "2")
+
+    assert_same_results(outdir, calm / SMOKE)
+    assert len(finished) >= 7
+    assert {name: job_records(outdir)[name] for name in finished} == finished, "a job ran twice"
+    assert list(outdir.glob("**/.partial-*")) == list(outdir.glob("**/*.npy")) == []
+
+
+def rewritten(path, earlier):
+    try:
+        return path.stat().st_mtime_ns != earlier[path]
+    except FileNotFoundError:
+        return False

@@ -1,0 +1,54 @@
+"""`marco-paper` never overwrites what the user changed."""
+
+import subprocess
+import sys
+
+import pytest
+
+from marco_paper.errors import StudyError
+from marco_paper.layout import lay_out
+
+
+def release(folder, files):
+    for name, text in {"Snakefile": "rules", **files}.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+    return folder
+
+
+def test_a_new_release_updates_only_the_files_that_the_user_left_alone(tmp_path):
+    names = ["config.yaml", "paper/a", "paper/b", "workflow/gone", "workflow/gone_but_edited"]
+    study = tmp_path / "étude 1"
+    lay_out(study, release(tmp_path / "1", dict.fromkeys(names, "old")))
+    for name in ("config.yaml", "paper/a", "workflow/gone_but_edited", "workflow/own"):
+        (study / name).write_text("mine")
+    untouched = (study / "Snakefile").stat().st_mtime_ns
+
+    newer = release(tmp_path / "2", {"config.yaml": "old", "paper/a": "new", "paper/b": "new"})
+    assert lay_out(study, newer) == ["paper/a"]
+    assert lay_out(study, newer) == []
+
+    found = {str(p.relative_to(study)): p.read_text() for p in study.glob("[!.]*/*")}
+    mine = dict.fromkeys(["paper/a", "workflow/gone_but_edited", "workflow/own"], "mine")
+    assert found == {"paper/b": "new", **mine}
+    assert (study / "config.yaml").read_text() == "mine"
+    assert (study / "Snakefile").stat().st_mtime_ns == untouched
+
+
+def test_a_config_that_was_there_first_is_kept(tmp_path):
+    (tmp_path / "config.yaml").write_text("mine")
+    assert lay_out(tmp_path) == ["config.yaml"]
+    assert (tmp_path / "config.yaml").read_text() == "mine"
+
+
+def test_another_workflows_folder_is_left_alone(tmp_path):
+    with pytest.raises(StudyError, match="another workflow's Snakefile"):
+        lay_out(release(tmp_path, {}))
+    assert [path.name for path in tmp_path.iterdir()] == ["Snakefile"]
+
+
+def test_a_missing_extra_is_named(tmp_path):
+    code = "import sys; sys.modules['snakemake'] = None; import marco_paper.cli as cli; cli.main()"
+    done = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True)
+    assert "needs the `paper` extra" in done.stderr
+    assert list(tmp_path.iterdir()) == []

@@ -1,0 +1,81 @@
+"""Text stays text, numbers print as they should, and TeX's failures are legible."""
+
+import shutil
+import subprocess
+
+import pytest
+from pipeline.support import ROOT, configured
+
+from marco_paper.errors import StudyError
+from marco_paper.manuscript import text
+from marco_paper.manuscript.render import render, render_manuscript
+from marco_paper.manuscript.typeset import missing_tex, typeset
+
+needs_tex = pytest.mark.skipif(missing_tex() is not None, reason="TeX is not installed")
+
+
+@pytest.mark.parametrize(
+    ("found", "expected"),
+    [
+        (text.whole(31756.8), "31{,}757"),
+        (text.fixed(-0.001, 2), "0.00"),
+        (text.sig(2.468), "2.47"),
+        (text.sig(9.996), "10.0"),
+        (text.sig(31757, 2), "32{,}000"),
+        (text.sig(0.0), "0"),
+        (text.sig(1.73e-4, 2), r"1.7\times10^{-4}"),
+        (text.sig(float("inf")), r"\infty"),
+        (text.as_tex(0.0625), "0.0625"),
+        (text.as_tex(1.25e-5), r"1.25\times10^{-5}"),
+    ],
+)
+def test_numbers(found, expected):
+    assert found == rf"\ensuremath{{{expected}}}"
+
+
+def test_the_dagger_follows_rhat():
+    marked = [bool(text.dagger(rhat)) for rhat in (1.0, 1.01, 1.011, float("inf"), float("nan"))]
+    assert marked == [False, False, True, True, True]
+
+
+@pytest.mark.parametrize("source", ["<< absent >>", "<< absent | sig >>", "<< nothing >>"])
+def test_a_missing_value_stops_the_build(tmp_path, source):
+    (tmp_path / "10_a.tex.j2").write_text(source)
+    with pytest.raises(StudyError, match=r"10_a.tex.j2 cannot be filled in"):
+        render(tmp_path / "10_a.tex.j2", {"nothing": None})
+
+
+def build(folder, body, **settings):
+    folder.mkdir()
+    (folder / "10_a.tex.j2").write_text(rf"\citet{{chowdhary}} {body}")
+    source = render_manuscript(
+        ROOT / "paper/main.tex.j2", [folder / "10_a.tex.j2"], [], configured(**settings)
+    )
+    (folder / "paper.tex").write_text(source, encoding="utf-8")
+    typeset(folder / "paper.tex", ROOT / "paper/references.bib", folder, folder / "paper.pdf")
+    return folder / "paper.pdf"
+
+
+@needs_tex
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="poppler is not installed")
+def test_a_title_and_a_path_stay_text(tmp_path):
+    title = r"a_b 5% & #1 \input{x} $ ^ ~ -- <é>"
+    letters = "".join(c for c in map(chr, range(0x20, 0x2300)) if not text.untypesettable(c))
+    pdf = build(tmp_path / r"é a_%&#\b", text.escape(" ".join(letters)), title=title, smoke=True)
+    printed = subprocess.run(["pdftotext", pdf, "-"], capture_output=True, text=True).stdout
+    assert printed.splitlines()[0] == title
+    assert "prove nothing" in printed
+
+
+@needs_tex
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        (r"some \misspelt word", r"Undefined control sequence.\nl.\d+ .*\\misspelt"),
+        (r"\ref{sec:nowhere}", r"loose references:\n.*sec:nowhere"),
+    ],
+)
+def test_a_tex_failure_shows_the_line_that_matters_and_leaves_no_pdf(tmp_path, body, message):
+    with pytest.raises(StudyError, match=message):
+        build(tmp_path / "paper", body)
+    assert not list(tmp_path.glob("**/*.pdf"))

@@ -1,0 +1,7 @@
+from marco_paper.job import job
+
+with job(snakemake):
+    from marco_paper.deblurring.tables import write_tables
+
+    given = snakemake.input
+    write_tables(given.data, given.runs, given.pixels, snakemake.output)

@@ -1,0 +1,6 @@
+from marco_paper.job import job
+
+with job(snakemake):
+    from marco_paper.funnel.data import write_funnels
+
+    write_funnels(snakemake.output.funnels, **snakemake.params.grid)

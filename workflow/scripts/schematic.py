@@ -1,0 +1,7 @@
+from marco_paper.job import job
+
+with job(snakemake):
+    from marco_paper.schematic import schematic
+    from marco_paper.style import save_figure
+
+    save_figure(snakemake.output.figure, schematic())
