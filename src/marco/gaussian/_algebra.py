@@ -45,7 +45,6 @@ class Algebra:
         self.atoms = Atoms()
         self.runs = [Variables(0, 0, frozenset())]
         self.operation: Any = None  # the one at hand, to blame for an obstacle
-        self.branches_on_y = False
         self._end = 1
 
     def declare(self, name: str, size: int) -> Polynomial:
@@ -99,7 +98,7 @@ class Algebra:
 
     def select(self, which: Polynomial, case: int, poly: Polynomial) -> Polynomial:
         """Zero but where `which`, which depends on y, equals `case`. Even a NaN is zeroed."""
-        self.branches_on_y = True
+        self.atoms.branched = True
         first, choice = which.distinct()
         # A constant can stay outside the selection only if zero times it is zero.
         finite = np.isfinite(poly.coefficient)

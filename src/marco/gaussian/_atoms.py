@@ -22,6 +22,8 @@ class Atoms:
         self._sources = [constant(np.ones(1))]
         self._starts = [0, 1]
         self._products: dict[tuple[int, int], int] = {}
+        # After a branch on y, an atom that is NaN must spoil only the elements that hold it.
+        self.branched = False
 
     def opaque(self, node: Node) -> Polynomial:
         """One new atom for each element, or the numbers themselves if they are known."""
@@ -79,7 +81,7 @@ class Atoms:
         if not len(rest.atom):
             return constant(base.reshape(shape).astype(dtype))
         last = next((length for length in shape[::-1] if length > 1), 1)
-        atoms, combine = _layers(rest, last) or _scatter(rest)
+        atoms, combine = _layers(rest, last, self.branched) or _scatter(rest)
         offset = base if base.any() else None
 
         def assemble(values: Any) -> Any:
@@ -116,7 +118,9 @@ class Atoms:
         return np.array([self._products[pair] for pair in pairs])
 
 
-def _layers(poly: Polynomial, last: int) -> tuple[np.ndarray, Callable[[Any], Any]] | None:
+def _layers(
+    poly: Polynomial, last: int, guarded: bool
+) -> tuple[np.ndarray, Callable[[Any], Any]] | None:
     """A sum of dense layers, each with one atom along the last axis, if few layers are enough."""
     line, position = np.divmod(poly.element, last)
     first, pair = classes(line, poly.atom)
@@ -129,8 +133,10 @@ def _layers(poly: Polynomial, last: int) -> tuple[np.ndarray, Callable[[Any], An
     coefficients[layer[pair], line, position] = poly.coefficient
 
     def combine(values: Any) -> Any:
-        if shape[0] > _SCATTER_COST:
-            return jnp.sum(values[:, :, None] * coefficients, axis=0)
+        if shape[0] > _SCATTER_COST or guarded:
+            spread = values[:, :, None]
+            spread = jnp.where(coefficients != 0, spread, 0.0) if guarded else spread
+            return jnp.sum(spread * coefficients, axis=0)
         terms = [values[i][:, None] * coefficients[i] for i in range(shape[0])]
         return sum(terms[1:], terms[0])
 

@@ -60,39 +60,63 @@ def build_model(
     def y_leaves(y: PyTree) -> list[jax.Array]:
         return _leaves("y", y, y_tree, y_shapes)
 
-    # Under `jit`, each is traced once however many kernels use it.
-    marginal = jax.jit(derivation.log_marginal)
-    conditional = jax.jit(derivation.sample_conditional)
-    joint = jax.jit(derivation.log_joint)
+    marginal = _differentiable_in_double(derivation.log_marginal)
+    joint = _differentiable_in_double(derivation.log_joint)
+    conditional = _in_double(derivation.conditional)
+
+    def sample_conditional(key: jax.Array, y: PyTree) -> PyTree:
+        noise = jax.random.normal(key, derivation.elements.shape)
+        return x_tree.unflatten(conditional(noise, y_leaves(y)))
+
     return Model(
-        log_marginal=_in_double(lambda y: marginal(y_leaves(y))),
-        sample_conditional=_in_double(
-            lambda key, y: x_tree.unflatten(conditional(key, y_leaves(y)))
-        ),
+        log_marginal=lambda y: marginal(y_leaves(y)),
+        sample_conditional=sample_conditional,
         init=init,
-        log_joint=_in_double(lambda x, y: joint(x_leaves(x), y_leaves(y))),
+        log_joint=lambda x, y: joint(x_leaves(x), y_leaves(y)),
         _readout=readout._replace(verify=lambda ys: checks.at_draws(_as_rows(ys))),
     )
 
 
+def _caller_is_32_bit(arguments: PyTree) -> bool:
+    """Whether this is inside the caller's own `jit`, `grad` or loop, with 64-bit off."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+    return is_traced and jax.dtypes.canonicalize_dtype(np.float64) != np.float64
+
+
 def _in_double(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    compiled = jax.jit(function)  # traced once, however many kernels use it
+
     def wrapped(*arguments: PyTree) -> PyTree:
-        wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+        dtype = np.float32 if _caller_is_32_bit(arguments) else np.float64
         with jax.enable_x64(True):
-            results = function(*arguments)
-            # A caller's own 32-bit loop could not carry a 64-bit value.
-            return jax.tree.map(
-                lambda a: (
-                    a.astype(np.float32) if isinstance(a, jax.core.Tracer) and not wide else a
-                ),
-                results,
-            )
+            results = compiled(*jax.tree.map(lambda a: jnp.asarray(a, np.float64), arguments))
+            return jax.tree.map(lambda result: result.astype(dtype), results)
 
     return wrapped
 
 
-def _leaves(name: str, value: PyTree, tree: Any, shapes: list) -> list[jax.Array]:
-    leaves = [jnp.asarray(leaf, jnp.float64) for leaf in tree.flatten_up_to(value)]
+def _differentiable_in_double(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """With 64-bit off, JAX would run the backward pass in 32 bits, so the gradient is supplied."""
+    plain = _in_double(function)
+    with_gradient = _in_double(jax.value_and_grad(lambda arguments: function(*arguments)))
+    supplied = jax.custom_jvp(plain)
+
+    @supplied.defjvp
+    def _(arguments: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+        value, gradient = with_gradient(arguments)
+        with jax.enable_x64(True):
+            value, gradient = jax.tree.map(lambda a: a.astype(np.float32), (value, gradient))
+        products = jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, tangents))
+        return value, jnp.stack(products).sum()
+
+    return lambda *arguments: (supplied if _caller_is_32_bit(arguments) else plain)(*arguments)
+
+
+def _leaves(name: str, value: PyTree, tree: Any, shapes: list) -> list[Any]:
+    leaves = [
+        leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, np.float64)
+        for leaf in tree.flatten_up_to(value)
+    ]
     found = [leaf.shape for leaf in leaves]
     if found != shapes:
         raise ValueError(f"The arrays of {name} must have the shapes {shapes}, and have {found}.")

@@ -128,7 +128,7 @@ class Checks:
                 self._refuse_improper(flaw, probe.y)
 
     def _fails_abruptly(self, good: np.ndarray, bad: np.ndarray) -> bool:
-        """Precision that is lost to rounding or underflow fades between the two, and a flaw jumps."""
+        """Precision lost to rounding or underflow fades between the two, and a flaw jumps."""
         for _ in range(16):
             middle = self._probe((good + bad) / 2)
             representable = all((scale > 1e-200).all() for scale in middle.scales)

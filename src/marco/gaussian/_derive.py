@@ -52,7 +52,7 @@ class Derivation:
             parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())
             raise ValueError(f"{error} (Elements of x: {parts}.)") from None
         self._coefficients = program(y, (rows, rules.atoms.node(form.constant, ())))
-        self._branches_on_y = rules.algebra.branches_on_y
+        self._branches_on_y = rules.atoms.branched
         # The user's own computation, in double precision, with none of the algebra above.
         self.terms: Callable[..., list] = program(arguments, interpreter.run(trace, arguments))
 
@@ -75,8 +75,8 @@ class Derivation:
         # A pivot that underflows must not become a point that no chain can leave.
         return jnp.where(value < jnp.inf, value, -jnp.inf)
 
-    def sample_conditional(self, key: jax.Array, y: Leaves) -> list[jax.Array]:
-        noise = jax.random.normal(key, self.elements.shape, jnp.float64)
+    def conditional(self, noise: jax.Array, y: Leaves) -> list[jax.Array]:
+        """A draw of x, from standard normal noise shaped like `elements`."""
         return self.unpack(_eliminate.draw(self.stages(y)[0], noise))
 
     def log_joint(self, x: Leaves, y: Leaves) -> jax.Array:

@@ -86,7 +86,8 @@ def _gram_schmidt(rows: Rows, partner: np.ndarray, padding: np.ndarray) -> Stage
     """Modified Gram-Schmidt, which is backward stable for least squares."""
     rest, pivots, multipliers = rows.values, [], []
     for pad in padding:
-        products = jnp.sum(rest * dual(rest[0], rows.weights, partner), axis=1)
+        head = dual(rest[0], rows.weights, partner)
+        products = rest[..., 0] @ head if len(pad) == 1 else jnp.sum(rest * head, axis=1)
         pivots.append(products[0] + pad if pad.any() else products[0])
         multipliers.append(products[1:] / pivots[-1])
         rest = rest[1:] - multipliers[-1][:, None] * rest[0]

@@ -4,14 +4,14 @@ Fixed effects are a typical border, and each subject's random effects a group. T
 affects speed alone: the groups are the connected components that the proved sparsity then leaves.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from marco.gaussian._form import Form, listed
-from marco.gaussian._polynomial import TooLargeError, scramble
+from marco.gaussian._polynomial import scramble
 
 BORDER = -1
 MAX_DENSE = 2000
@@ -38,12 +38,16 @@ def find_groups(form: Form, parts: Mapping[str, int]) -> np.ndarray:
         if cost < lowest and len(blocks) > 1 and blocks.max() <= MAX_DENSE:
             best, lowest = border, cost
     if lowest == np.inf:
-        raise TooLargeError(
-            f"The model is too large: the {size:,} elements of {listed(parts)} do not fall into "
-            f"independent groups, and a dense block may have at most {MAX_DENSE:,}. Marginalise "
-            "fewer variables, or derive the marginal yourself and pass it to `marco.Model`."
-        )
+        raise too_dense(size, parts)
     return _components(terms, best)
+
+
+def too_dense(size: int, names: Iterable[str]) -> ValueError:
+    return ValueError(
+        f"The model is too large: the {size:,} elements of {listed(names)} do not fall into "
+        f"independent groups, and a dense block may have at most {MAX_DENSE:,}. Marginalise "
+        "fewer variables, or derive the marginal yourself and pass it to `marco.Model`."
+    )
 
 
 def _borders(patterns: sparse.csr_array, sizes: np.ndarray) -> Iterator[np.ndarray]:

@@ -76,7 +76,7 @@ def sparse_dot(
         along = (_along(present, shape, axes) for axes in ([*batch, *summed], batch, free))
         sides.append((present, *along))
         sizes.append((math.prod(shape[a] for a in batch), math.prod(shape[a] for a in free)))
-    (a, a_key, a_batch, a_free), (b, b_key, b_batch, b_free) = sides
+    (a, a_key, a_batch, a_free), (b, b_key, _, b_free) = sides
     (batches, rows), (_, columns) = sizes
     order = np.argsort(b_key, kind="stable")
     low, high = (np.searchsorted(b_key[order], a_key, side=side) for side in ("left", "right"))  # type: ignore[call-overload]

@@ -18,6 +18,7 @@ from marco.gaussian._build import build_model, trace_wide
 from marco.gaussian._derive import Derivation
 from marco.gaussian._form import listed
 from marco.gaussian._graph import Node, program
+from marco.gaussian._groups import MAX_DENSE, too_dense
 from marco.gaussian._interpreter import Interpreter
 
 if TYPE_CHECKING:
@@ -97,6 +98,8 @@ def _check_sites(names: list[str], found: "Survey") -> None:
                 f"Site {name!r} ({site.family}) is constrained to {site.support}, so it is not "
                 "Gaussian. Leave it out of `marginalize`, or write it as a function of a Normal."
             )
+        if name in names and site.coupled > MAX_DENSE:
+            raise too_dense(site.coupled, [name])
     if not any(math.prod(found.latent[name].shape) for name in names):
         raise ValueError(f"There is nothing to marginalise: no elements in {listed(names)}.")
 

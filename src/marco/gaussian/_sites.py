@@ -21,6 +21,7 @@ class Site(NamedTuple):
     family: str
     support: str | None  # None on the whole real line
     discrete: bool
+    coupled: int  # how many elements share one dense covariance
     centre: Any  # where to start it, unconstrained
     spread: Any
     imputes: bool  # NumPyro made it, for `obs_mask`
@@ -64,7 +65,9 @@ def survey(model: Callable[[], Any]) -> Survey:
             elif site["type"] in ("sample", "deterministic", "param"):
                 other[name] = "observed" if site["type"] == "sample" else site["type"]
 
-    jax.eval_shape(run)
+    # Validating a covariance would allocate it. `evaluate` validates, once sizes are checked.
+    with numpyro.validation_enabled(False):
+        jax.eval_shape(run)
     return Survey(latent, other)
 
 
@@ -137,6 +140,7 @@ def _describe(site: dict, support: Any, imputes: bool) -> Site:
         _family(fn),
         None if is_real else type(base).__name__.lstrip("_"),
         support.is_discrete,
+        shape[-1] if isinstance(_layers(fn)[-1], distributions.MultivariateNormal) else 1,
         centre if is_real and centre is not None else 0.0,
         np.minimum(spread, 1.0) if is_real and spread is not None else 1.0,
         imputes,
