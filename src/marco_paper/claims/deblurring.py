@@ -7,8 +7,8 @@ import numpy as np
 
 from marco_paper.claims.evidence import Evidence
 from marco_paper.claims.verdicts import Claims, Finding, number, span, speed_up, within
+from marco_paper.samplers import RHAT_LIMIT
 
-RHAT_LIMIT = 1.01
 CLAIMS = Claims("deblurring")
 
 

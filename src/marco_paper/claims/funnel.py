@@ -6,9 +6,9 @@ and "two orders of magnitude" 10^1.5 to 10^2.5.
 
 import numpy as np
 
-from marco_paper.claims.deblurring import RHAT_LIMIT
 from marco_paper.claims.evidence import PAPER_DIMS, PAPER_SIGMAS, Evidence
 from marco_paper.claims.verdicts import Claims, Finding, count, number, span, speed_up, within
+from marco_paper.samplers import RHAT_LIMIT
 
 DEMONSTRATION, SCALING = Claims("funnel"), Claims("scaling")
 # [sigma, dim]: the cells of the joint sampler that the paper's table marks.

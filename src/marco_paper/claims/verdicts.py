@@ -79,7 +79,7 @@ def speed_up(ratios: Any, low: float, high: float, devices: np.ndarray) -> Findi
 
 def number(value: float, digits: int = 3) -> str:
     """`digits` significant digits; whole numbers from 1,000 up, and round-off as 1e-15."""
-    if abs(value) >= 10**digits or value == 0:
+    if abs(value) >= 10**digits - 0.5 or value == 0:
         return f"{value:,.0f}"
     if abs(value) < 1e-4:
         return f"{value:.0e}".replace("e-0", "e-")

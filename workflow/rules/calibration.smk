@@ -1,0 +1,78 @@
+# Simulation-based calibration, and recovering the blur from an image that the prior drew.
+
+CALIBRATION_PIXELS = config["calibration"]["replicates"] * config["calibration"]["size"] ** 2
+
+
+rule calibration:
+    output:
+        ranks=f"{OUT}/runs/calibration.npz",
+    log:
+        f"{OUT}/logs/calibration.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        **needs(
+            mem_mb=600 + CALIBRATION_PIXELS / 500,
+            seconds=10 + CALIBRATION_PIXELS / 10_000,
+        ),
+    params:
+        settings=config["calibration"],
+        code=fingerprint(
+            "calibration.chains",
+            "calibration.compute",
+            "calibration.ranks",
+            "calibration.simulate",
+        ),
+    script:
+        "../scripts/calibration.py"
+
+
+rule recovery:
+    output:
+        draws=f"{OUT}/runs/recovery.npz",
+    log:
+        f"{OUT}/logs/recovery.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        **needs(
+            mem_mb=600 + config["deblurring"]["size"] ** 2 / 1000,
+            seconds=8 + config["deblurring"]["size"] ** 2 / 5000,
+        ),
+    params:
+        settings={
+            **config["sampling"],
+            "seed": config["calibration"]["seed"],
+            **{key: config["deblurring"][key] for key in ("size", "blur", "noise_sd", "prior_sd")},
+        },
+        code=fingerprint("calibration.recovery", "calibration.simulate"),
+    script:
+        "../scripts/recovery.py"
+
+
+rule calibration_section:
+    input:
+        calibration=rules.calibration.output.ranks,
+        prior_draw=rules.recovery.output.draws,
+        photograph=f"{OUT}/data/deblurring.npz",
+        photograph_run=f"{OUT}/runs/deblurring/marco.npz",
+        blur_metrics=f"{OUT}/figures/deblurring/blur_parameter_metrics.csv",
+    output:
+        **{
+            name: report(
+                f"{OUT}/figures/calibration/{name}.pdf",
+                caption=f"../report/calibration_{name}.rst",
+                category="Calibration",
+            )
+            for name in ("ranks", "recovery")
+        },
+        section=f"{OUT}/sections/calibration.json",
+    log:
+        f"{OUT}/logs/calibration_section.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    params:
+        code=fingerprint("calibration.section", "calibration.uniformity", "samplers", "style"),
+    script:
+        "../scripts/calibration_section.py"

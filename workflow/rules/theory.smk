@@ -1,0 +1,66 @@
+# The paper's theorems, computed and then drawn.
+
+
+rule theory:
+    output:
+        tables=f"{OUT}/runs/theory.npz",
+    log:
+        f"{OUT}/logs/theory.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        **needs(
+            mem_mb=700 + config["theory"]["draws"] / 100,
+            seconds=20 + config["theory"]["draws"] / 2000,
+        ),
+    params:
+        settings=config["theory"],
+        code=fingerprint(
+            "theory.acceptance",
+            "theory.bounds",
+            "theory.compute",
+            "theory.conditioning",
+            "theory.finite",
+            "theory.grids",
+            "theory.hessian",
+            "theory.logcosh",
+            "theory.markov",
+            "theory.matrices",
+            "theory.misprints",
+            "theory.mixing",
+            "theory.transitions",
+            "calibration.simulate",
+        ),
+    script:
+        "../scripts/theory.py"
+
+
+rule theory_section:
+    input:
+        tables=rules.theory.output.tables,
+    output:
+        **{
+            name: report(
+                f"{OUT}/figures/theory/{name}.pdf",
+                caption=f"../report/theory_{name}.rst",
+                category="Theory",
+            )
+            for name in ("distances", "peskun", "gain", "mixing")
+        },
+        section=f"{OUT}/sections/theory.json",
+    log:
+        f"{OUT}/logs/theory_section.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    params:
+        code=fingerprint(
+            "theory.figures",
+            "theory.section",
+            "claims.theorems",
+            "claims.verdicts",
+            "samplers",
+            "style",
+        ),
+    script:
+        "../scripts/theory_section.py"

@@ -1,0 +1,14 @@
+from marco_paper.job import job
+
+with job(snakemake):
+    from marco_paper.claims import errata, table
+    from marco_paper.files import write_csv, write_json
+
+    given, output = snakemake.input, snakemake.output
+    csvs = {name: [given[name]] for name in ("blur", "timings", "pixels", "scaling")}
+    csvs["funnel"] = given.funnel
+    evidence = table.read_evidence(given.theory, csvs, snakemake.params.settings)
+    rows = table.judged(evidence)
+    write_csv(output.table, table.csv_rows(rows))
+    write_json(output.section, table.section_values(rows))
+    write_json(output.errata, errata.values(evidence))

@@ -1,0 +1,8 @@
+from marco_paper.job import job
+
+with job(snakemake):
+    from marco_paper.theory.compute import compute
+    from marco_paper.theory.store import save_tables
+
+    settings = snakemake.params.settings
+    save_tables(snakemake.output.tables, settings, compute(**settings))
