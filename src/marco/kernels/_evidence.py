@@ -12,7 +12,7 @@ LEAST_ACCEPTANCE = 0.4
 MOST_PARETO_K = 0.7
 HARMLESS_WEIGHT = 5.0  # below it, k describes wiggles in a bounded ratio rather than a tail
 STICKY_WEIGHT = 15.0
-MOST_STICKY_MASS = 1e-3
+MOST_STICKY_MASS = 5e-4
 
 
 class Evidence(NamedTuple):

@@ -3,21 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
-from tqdm import tqdm
 
 from marco._chains import Stream
 from marco.kernels import _proposal
 from marco.kernels._base import Settings, Target
-from marco.kernels._evidence import STICKY_WEIGHT, Evidence, weigh
+from marco.kernels._evidence import LEAST_ACCEPTANCE, Evidence
+from marco.kernels._exploration import explore
 from marco.kernels._laplace import Mode, find_modes
 from marco.kernels._proposal import Mixture, Student
-from marco.kernels._refit import refit
+from marco.kernels._refit import patch, refit
 
 MOST_DIMENSIONS = 500  # the fit holds dense matrices
-ROUNDS = 6
+ROUNDS = 12  # still far cheaper than the NUTS that a good fit spares
 ROUND_SIZES = (500, 4000)  # half of all warm-up steps, within these bounds
-SCOUT_SHARE = 0.4
 FIRST_DF = 30.0
 EXCELLENT_ACCEPTANCE = 0.85
 WORTHWHILE_GAIN = 0.03
@@ -34,25 +32,6 @@ class Fit(NamedTuple):
     start_values: np.ndarray
 
 
-class Pool(NamedTuple):
-    """Pilot draws inside the support, weighted to follow the target."""
-
-    points: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray  # they sum to the effective number of draws
-    log_normaliser: float
-
-    def sticky_mass(self, proposal: Mixture) -> float:
-        ratios = self.values - self.log_normaliser - _proposal.log_density(proposal, self.points)
-        return self.weights[ratios > np.log(STICKY_WEIGHT)].sum() / self.weights.sum()
-
-    def joined(self, other: "Pool") -> "Pool":
-        sizes = [self.weights.sum(), other.weights.sum()]
-        normaliser = logsumexp([self.log_normaliser, other.log_normaliser], b=sizes / np.sum(sizes))
-        points, values, weights = map(np.concatenate, zip(self[:3], other[:3], strict=True))
-        return Pool(points, values, weights, normaliser)
-
-
 def fit_proposal(target: Target, settings: Settings) -> Fit:
     rng = np.random.default_rng([settings.seed, Stream.PILOT])
     with np.errstate(all="ignore"):  # the search visits absurd points, and copes with them
@@ -63,30 +42,38 @@ def fit_proposal(target: Target, settings: Settings) -> Fit:
 def _refine(target: Target, settings: Settings, modes: list[Mode], rng: np.random.Generator) -> Fit:
     size = int(np.clip(settings.chains * settings.warmup // 2, *ROUND_SIZES))
     laplace = core = _laplace_mixture(modes)
-    pool: Pool | None = None
     tried: list[tuple[Mixture, Evidence]] = []
     with target.runtime.bar("warm-up", None) as bar:
-        for _ in range(ROUNDS):
-            proposal = _proposal.defended(core)
-            fresh, evidence = _explore(target, modes[0], core, size, rng, bar)
-            pool = fresh if pool is None else pool.joined(fresh)
-            gain = evidence.acceptance - max((old.acceptance for _, old in tried), default=-1)
-            # Every proposal answers for all the mass that any round has found.
+        pool, latest = explore(target, modes[0], core, size, rng, bar)
+        fresh = pool
+        for done in range(1, ROUNDS + 1):
+            gain = latest.acceptance - max((old.acceptance for _, old in tried), default=0)
+            # The two best stay in the race, and answer for all the mass that any round has found.
             tried = [
-                (old, seen._replace(sticky_mass=pool.sticky_mass(old)))
-                for old, seen in [*tried, (proposal, evidence)]
+                (
+                    proposal,
+                    seen._replace(sticky_mass=max(x.sticky_mass(proposal) for x in (pool, fresh))),
+                )
+                for proposal, seen in [*tried[:2], (_proposal.defended(core), latest)]
             ]
-            proposal, evidence = max(tried, key=lambda pair: (pair[1].good, pair[1].acceptance))
-            stalled = len(tried) > 2 and gain < WORTHWHILE_GAIN
-            enough = evidence.acceptance > EXCELLENT_ACCEPTANCE or stalled
-            hopeless = pool.weights.sum() < FEWEST_EFFECTIVE * (len(tried) - 1)
-            if (evidence.good and enough) or hopeless or len(tried) == ROUNDS:
+            proposal, latest = tried[-1]
+            tried.sort(key=lambda pair: (pair[1].good, pair[1].acceptance), reverse=True)
+            best = tried[0][1]
+            stalled = done > 2 and gain < WORTHWHILE_GAIN
+            finished = best.good and (best.acceptance > EXCELLENT_ACCEPTANCE or stalled)
+            promising = latest.acceptance > LEAST_ACCEPTANCE
+            hopeless = pool.weights.sum() < FEWEST_EFFECTIVE * (done - 1)
+            if finished or hopeless or done >= (ROUNDS if promising else ROUNDS // 2):
                 break
             weights = pool.weights / pool.weights.sum()
-            core = refit(laplace, pool.points, weights, rng, may_split=len(tried) > 1)
-    assert pool is not None
+            if done > 2 and promising and not latest.good:
+                core = patch(core, pool.points, weights, pool.excess(proposal), rng)
+            else:
+                core = refit(laplace, pool.points, weights, rng, may_split=done > 1)
+            fresh, latest = explore(target, modes[0], core, size, rng, bar)
+            pool = pool.joined(fresh)
     chosen = rng.choice(len(pool.points), settings.chains, p=pool.weights / pool.weights.sum())
-    return Fit(modes, proposal, evidence, pool.points[chosen], pool.values[chosen])
+    return Fit(modes, *tried[0], pool.points[chosen], pool.values[chosen])
 
 
 def _laplace_mixture(modes: list[Mode]) -> Mixture:
@@ -98,28 +85,3 @@ def _laplace_mixture(modes: list[Mode]) -> Mixture:
         df = max(FIRST_DF, 10.0 * len(factor))  # the spread of the radius must shrink with d
         mixture.append(Student(weight, modes[0].whiten(mode.centre), factor, df))
     return mixture
-
-
-def _explore(
-    target: Target, frame: Mode, core: Mixture, size: int, rng: np.random.Generator, bar: tqdm
-) -> tuple[Pool, Evidence]:
-    """Draw from the proposal, for its weights, and from the scouts, for what it cannot see."""
-    proposal, scouts = _proposal.defended(core), _proposal.scouts(core)
-    own = round((1 - SCOUT_SHARE) * size)
-    points = np.concatenate(
-        [_proposal.draw(proposal, rng, own), _proposal.draw(scouts, rng, size - own)]
-    )
-    values = target.values(frame.place(points), bar=bar)
-    log_proposal = _proposal.log_density(proposal, points)
-    log_source = np.logaddexp(
-        np.log(1 - SCOUT_SHARE) + log_proposal,
-        np.log(SCOUT_SHARE) + _proposal.log_density(scouts, points),
-    )
-    evidence = weigh((values - log_proposal)[:own])
-    inside = np.isfinite(values)
-    if not inside.any():  # the mode itself is the one point known to be inside
-        return Pool(np.zeros((1, target.dim)), np.array([frame.value]), np.ones(1), 0.0), evidence
-    log_weights = (values - log_source)[inside]
-    weights = np.exp(log_weights - logsumexp(log_weights))
-    normaliser = logsumexp(log_weights) - np.log(size)
-    return Pool(points[inside], values[inside], weights / np.sum(weights**2), normaliser), evidence

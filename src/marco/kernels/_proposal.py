@@ -66,6 +66,15 @@ def draw(mixture: Mixture, rng: np.random.Generator, count: int) -> np.ndarray:
     return points
 
 
+def copies(mixture: Mixture, centres: np.ndarray) -> Mixture:
+    """At each centre, a narrower copy of the component that holds it."""
+    owners = [mixture[i] for i in np.argmax([part.log_density(centres) for part in mixture], 0)]
+    return [
+        owner._replace(mean=centre, factor=0.7 * owner.factor)
+        for owner, centre in zip(owners, centres, strict=True)
+    ]
+
+
 def _widened(core: Mixture, share: float, scale: float, stretch: float, df: float) -> Mixture:
     return [
         Student(share * part.weight, part.mean, scale * part.factor, min(part.df, df), stretch)
@@ -75,11 +84,11 @@ def _widened(core: Mixture, share: float, scale: float, stretch: float, df: floa
 
 def defended(core: Mixture) -> Mixture:
     """`core` with a little weight on heavy tails, which bounds the importance weights."""
-    return [
-        *_widened(core, 0.97, 1, 1, np.inf),
-        *_widened(core, 0.015, 1.5, 1, 3),
-        *_widened(core, 0.015, 1, 3, 10),
-    ]
+    plain = len(core) == 1 and core[0].df >= 10
+    share = 0.03 if plain else 0.2  # a heavy tail, or a shape of several parts, is less certain
+    guards = [(1.5, 1.0, 3.0), (1.0, 3.0, 10.0)] + ([] if plain else [(1.0, 20.0, 10.0)])
+    tails = [part for guard in guards for part in _widened(core, share / len(guards), *guard)]
+    return _widened(core, 1 - share, 1, 1, np.inf) + tails
 
 
 def scouts(core: Mixture) -> Mixture:

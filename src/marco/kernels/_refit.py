@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.random import Generator
 
-from marco.kernels._proposal import Mixture, Student, log_density, log_sum_exp
+from marco.kernels._proposal import Mixture, Student, copies, log_density, log_sum_exp
 
 DEGREES_OF_FREEDOM = (1.0, 2.0, 4.0, 10.0, 30.0, 300.0)
 EM_STEPS = 8
@@ -12,13 +13,18 @@ SPLITS = (3, 8)  # the numbers of components tried for a skewed or curved target
 SPLIT_DF = 10.0
 SPLIT_EM_STEPS = 25
 LEAST_WEIGHT = 0.005
+MOST_COMPONENTS = 24
+PATCHES = 4  # components added at a time
+PATCH_WEIGHT = 0.02
+UNCOVERED = 4.0
+MOST_TILT = 30.0
 
 
 def refit(
     laplace: Mixture,
     points: np.ndarray,
     weights: np.ndarray,
-    rng: np.random.Generator,
+    rng: Generator,
     may_split: bool,
 ) -> Mixture:
     """The best core for `points`, whose importance `weights` sum to one."""
@@ -42,23 +48,30 @@ def refit(
     whole = candidates[0][0]
     for count in SPLITS if may_split else ():
         if count > len(whole) and effective > 2 * per_part * count:
-            start = _split(
-                whole, count, points[rng.choice(len(points), count, p=weights / weights.sum())]
-            )
+            centres = rng.choice(points, count - len(whole), p=weights / weights.sum())
+            df = min(SPLIT_DF, 2 * whole[0].df)
+            start = [p._replace(weight=1 / count, df=df) for p in whole + copies(whole, centres)]
             split = _em(start, points, weights, SPLIT_EM_STEPS, reshape=True)
             candidates.append((split, 2 * per_part * count))
     return max(candidates, key=score)[0]
 
 
-def _split(whole: Mixture, count: int, centres: np.ndarray) -> Mixture:
-    """`whole`, and narrower copies at `centres` of the components that hold them."""
-    owners = np.argmax([part.log_density(centres) for part in whole], axis=0)
-    copies = [
-        whole[owner]._replace(mean=centre, factor=0.7 * whole[owner].factor)
-        for owner, centre in zip(owners, centres, strict=True)
-    ]
-    df = min(SPLIT_DF, 2 * whole[0].df)
-    return [part._replace(weight=1 / count, df=df) for part in (whole + copies)[:count]]
+def patch(
+    core: Mixture, points: np.ndarray, weights: np.ndarray, excess: np.ndarray, rng: Generator
+) -> Mixture:
+    """Add components where the target is `excess` times as dense as the proposal.
+
+    Maximum likelihood cares little for a thin tail, which is where a chain sticks. So the points
+    there count for more.
+    """
+    tilted = weights * np.clip(excess, 1, MOST_TILT)
+    uncovered = np.where(excess > UNCOVERED, tilted, 0)
+    added = min(PATCHES, MOST_COMPONENTS - len(core), np.count_nonzero(uncovered))
+    if added > 0:
+        centres = rng.choice(points, added, replace=False, p=uncovered / uncovered.sum())
+        core = core + [part._replace(weight=PATCH_WEIGHT) for part in copies(core, centres)]
+    matter = tilted > 1e-4 * tilted.mean()
+    return _em(core, points[matter], tilted[matter] / tilted.sum(), EM_STEPS, reshape=True)
 
 
 def _em(
