@@ -4,11 +4,11 @@ import pytest
 from marco.imaging import _deblur
 
 
-def gaussian_draws(fit, prior, seed, progress):
+def gaussian_draws(fit, seed, progress):
     thetas = np.tile(fit.mode.theta, (4, 1000, 1))
     root = np.linalg.cholesky(np.linalg.inv(fit.mode.information))
     white = np.random.default_rng(seed).standard_normal((4, 1000, len(root)))
-    thetas[..., prior.free] += white @ root.T
+    thetas[..., fit.prior.free] += white @ root.T
     return thetas
 
 

@@ -6,8 +6,10 @@ from scipy import linalg, stats
 
 from marco.imaging import _conditional
 from marco.imaging._deblur import _one_blas_thread
+from marco.imaging._fit import fit
+from marco.imaging._margin import convolve
 from marco.imaging._marginal import log_marginal
-from marco.imaging._parameters import Prior
+from marco.imaging._parameters import Prior, build_prior
 from marco.imaging._periodogram import select
 from marco.imaging._spectrum import features, frequencies, spectra
 from marco_paper.restoration.scenes import kernel
@@ -120,3 +122,17 @@ def test_draws_have_the_exact_law(dense):
     rim[1:-1, 1:-1] = False
     squares = (errors**2 / covariance.diagonal())[:, rim.ravel()].mean(axis=1)
     assert abs(squares.mean() - 1) < 4 * stats.sem(squares)
+
+
+def test_the_approximate_marginal_is_calibrated_on_windows_drawn_from_the_model():
+    shape, rng = (256, 256), np.random.default_rng(0)
+    theta = np.concatenate([np.log([1.3, 2.0]), [0.3], np.zeros(7), np.log([0.05, 0.25]), [1.4]])
+    model = model_on(shape, theta)
+    spread = np.sqrt(model.blur**2 * model.scene + model.noise)
+    scores = []
+    for _ in range(20):
+        window = convolve(rng.standard_normal(shape), spread)[None, :80, :80]
+        mode = fit(window, build_prior(window, {}, 1.0), rng, lambda share: None).mode
+        scores.append((mode.theta - theta) / np.sqrt(linalg.inv(mode.information).diagonal()))
+    squares = np.array(scores)[:, [0, 1, 2, 10]] ** 2  # the blur and the noise
+    assert abs(squares.mean() - 1) < 4 * np.sqrt(2 / squares.size)

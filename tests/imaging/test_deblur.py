@@ -24,8 +24,8 @@ def test_the_chains_agree_with_importance_sampling(monkeypatch):
     seen = {}
 
     @functools.wraps(_deblur.sample_parameters)
-    def spy(fit, prior, *rest):
-        seen.update(fit=fit, prior=prior, thetas=spy.__wrapped__(fit, prior, *rest))
+    def spy(fit, *rest):
+        seen.update(fit=fit, prior=fit.prior, thetas=spy.__wrapped__(fit, *rest))
         return seen["thetas"]
 
     monkeypatch.setattr(_deblur, "sample_parameters", spy)
@@ -43,6 +43,11 @@ def test_the_chains_agree_with_importance_sampling(monkeypatch):
     assert np.all(abs(thetas.mean(axis=(0, 1)) - mean) < 4 * error * sd)
     assert np.all(abs(thetas.std(axis=(0, 1)) / sd - 1) < 4 * error)
     assert result.parameters["s2"]["mean"] == pytest.approx(np.exp(thetas[..., 1]).mean())
+
+
+def test_the_chains_converge_on_a_grey_scene_from_a_colour_camera():
+    noise = NOISE_SD * np.random.default_rng(0).standard_normal((96, 96, 3))
+    assert marco.deblur(scene().observed[..., None] * [1, 0.8, 0.6] + noise).converged
 
 
 @pytest.mark.usefixtures("without_chains")

@@ -10,14 +10,13 @@ import numpy as np
 import marco
 from marco.imaging._fit import Fit
 from marco.imaging._marginal import log_marginal
-from marco.imaging._parameters import Prior
 
 CHAINS, WARMUP, DRAWS = 4, 200, 1000
 
 
-def sample_parameters(fit: Fit, prior: Prior, seed: int, progress: bool) -> np.ndarray:
+def sample_parameters(fit: Fit, seed: int, progress: bool) -> np.ndarray:
     """θ[chain, draw, parameter]. The chains move in units of the posterior's own spread."""
-    centre = fit.mode.theta
+    centre, prior = fit.mode.theta, fit.prior
     axes = np.zeros((len(centre), len(prior.free)))
     axes[prior.free] = np.linalg.cholesky(np.linalg.inv(fit.mode.information))
 

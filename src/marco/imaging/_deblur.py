@@ -101,10 +101,9 @@ def deblur(
         rng = np.random.default_rng([seed, 0])
         jpeg_blocks = has_jpeg_blocks(components[0])
         evidence = components if "noise_sd" in fixed else dither(components, jpeg_blocks, rng)
-        prior = build_prior(evidence, fixed, basis.scale)
-        fitted = fit(evidence, prior, rng, advance)
+        fitted = fit(evidence, build_prior(evidence, fixed, basis.scale), rng, advance)
         del evidence
-    thetas = sample_parameters(fitted, prior, seed, progress)
+    thetas = sample_parameters(fitted, seed, progress)
     padded = fitted.padded
 
     with _one_blas_thread(), _bar("Restoring", progress) as advance:

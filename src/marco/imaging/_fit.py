@@ -8,7 +8,7 @@ import numpy as np
 
 from marco.imaging._margin import Margin, padded_shape
 from marco.imaging._marginal import Mode, find_mode
-from marco.imaging._parameters import Prior
+from marco.imaging._parameters import Prior, hold_empty_colours
 from marco.imaging._periodogram import MAX_TERMS, Periodogram, select, tapered
 from marco.imaging._spectrum import features, frequencies, spectra
 
@@ -19,6 +19,7 @@ PILOT_TERMS = 2**15  # enough for a first fit, made on a tapered image, which ne
 class Fit(NamedTuple):
     mode: Mode
     data: Periodogram
+    prior: Prior
     padded: tuple[int, int]
 
 
@@ -27,6 +28,7 @@ def fit(
 ) -> Fit:
     """Monte Carlo EM, with the margin as the missing data. `advance` hears of the progress."""
     mode = best_mode(tapered(components, PILOT_TERMS // len(components)), prior)
+    prior = hold_empty_colours(prior, mode.theta, mode.information)
     window = components.shape[1:]
     padded = padded_shape(window, np.exp(mode.theta[:2]))
     observed_share = math.prod(window) / math.prod(padded)
@@ -45,7 +47,7 @@ def fit(
         # The filled margin is not evidence, so it must not narrow the posterior.
         data = selection.periodogram(np.stack(power), observed_share)
         mode = find_mode(mode.theta, data, prior)
-    return Fit(mode, data, padded)
+    return Fit(mode, data, prior, padded)
 
 
 def best_mode(data: Periodogram, prior: Prior) -> Mode:

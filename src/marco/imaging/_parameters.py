@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from marco.imaging._periodogram import rough_noise
-from marco.imaging._spectrum import BLUR, PER_COMPONENT, SHAPE
+from marco.imaging._spectrum import BLUR, PER_COMPONENT, SHAPE, SHARED
 
+_HELD_SD = 0.25
 _IN_IMAGE_UNITS = ("noise_sd", "prior_sd")
 _LOGARITHMIC = ("s1", "s2", *_IN_IMAGE_UNITS)
 # Open intervals. The sds are relative to the image's own sd.
@@ -66,10 +67,23 @@ def build_prior(components: np.ndarray, fixed: dict[str, float], scale: float) -
     return Prior(*np.array(laws).T)
 
 
+def hold_empty_colours(prior: Prior, theta: np.ndarray, information: np.ndarray) -> Prior:
+    """Keep the scale of a colour component that holds only noise near its estimate `theta`.
+
+    Such a scale is bounded from above alone. That hardly affects the image, but slows the chains.
+    """
+    spread = np.zeros_like(theta)
+    spread[prior.free] = np.sqrt(np.linalg.inv(information).diagonal())
+    empty = np.zeros(len(theta), bool)
+    scales = slice(SHARED + len(PER_COMPONENT) + PER_COMPONENT.index("prior_sd"), None, 3)
+    empty[scales] = spread[scales] > _HELD_SD
+    return Prior(np.where(empty, theta, prior.mean), np.where(empty, _HELD_SD, prior.sd))
+
+
 def name_draws(thetas: np.ndarray, scale: float, fixed: dict[str, float]) -> dict[str, np.ndarray]:
     """θ[..., parameter] as named parameters in the user's units, the main ones first."""
     named: dict[str, np.ndarray] = {}
-    count = (thetas.shape[-1] - len(BLUR) - len(SHAPE)) // len(PER_COMPONENT)
+    count = (thetas.shape[-1] - SHARED) // len(PER_COMPONENT)
     component = 0
     for kind, values in zip(_kinds(count), np.moveaxis(thetas, -1, 0), strict=True):
         if kind in fixed:

@@ -14,7 +14,9 @@ def sd_map(std: np.ndarray) -> Figure:
     figure = Figure(figsize=(4.6, 3.8), layout="constrained")
     axes = figure.subplots()
     extent = (0, std.shape[1], std.shape[0], 0)
-    top = max(np.quantile(values, 0.999), 1.01 * values.min())  # the corners would take the scale
+    # The borders would take up the whole scale.
+    inner = values[tuple(slice(side // 10, side - side // 10) for side in values.shape)]
+    top = max(inner.max(), 1.002 * values.min())
     shown = axes.imshow(values, cmap="viridis", extent=extent, vmax=top)
     axes.set(xlabel="column", ylabel="row")
     figure.colorbar(shown, label="posterior sd", extend="max")

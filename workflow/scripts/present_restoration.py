@@ -1,0 +1,6 @@
+from marco_paper.job import job
+
+with job(snakemake):
+    from marco_paper.restoration.presentation import present
+
+    present(snakemake.input.run, snakemake.output)
