@@ -27,16 +27,24 @@ def schematic() -> Figure:
     _arrow(oneblock, _START, _Y_STAR, dashed=True)
     _wave(oneblock, _Y_STAR, _PAIR, _INK)
     for axes in (joint, oneblock):
-        _mark(axes, _PAIR, "$(x^*, y^*)$", above=True, **_STAR, markersize=10, markeredgewidth=0.5)
+        _mark(
+            axes,
+            _PAIR,
+            r"$(x^{\!*}, y^{\!*})$",
+            above=True,
+            **_STAR,
+            markersize=10,
+            markeredgewidth=0.5,
+        )
         _mark(axes, _PAIR, **_BOX, color=_ACCEPT, markersize=14)
         _mark(axes, _START, **_BOX, color=_REJECT, markersize=14)
-    _mark(oneblock, _Y_STAR, "$y^*$", marker="o", color=_INK, markersize=2.5)
+    _mark(oneblock, _Y_STAR, r"$y^{\!*}$", marker="o", color=_INK, markersize=2.5)
 
     _arrow(marco, _START, _Y_STAR, dashed=True)
-    _mark(marco, _Y_STAR, "$y^*$", **_STAR, markersize=10, markeredgewidth=0.5)
+    _mark(marco, _Y_STAR, r"$y^{\!*}$", **_STAR, markersize=10, markeredgewidth=0.5)
     for start, end, color, label in (
-        (_Y_STAR, _PAIR, _ACCEPT, "$(x', y^*)$"),
-        (_START, _FRESH, _REJECT, "$(x', y)$"),
+        (_Y_STAR, _PAIR, _ACCEPT, r"$(x$′$, y^{\!*})$"),
+        (_START, _FRESH, _REJECT, "$(x$′$, y)$"),
     ):
         _wave(marco, start, end, color)
         _mark(marco, end, label, above=True, **_BOX, color=color, markersize=14)

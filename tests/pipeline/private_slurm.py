@@ -19,7 +19,7 @@ SEARCH_PATH = f"{os.environ['PATH']}:/usr/sbin"
 
 SLURM_CONF = """\
 ClusterName=local
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost={host}({address})
 SlurmUser={user}
 SlurmdUser={user}
 AuthType=auth/munge
@@ -43,7 +43,7 @@ MinJobAge=3600
 KillWait=2
 ReturnToService=2
 GresTypes=gpu
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=16000 Gres=gpu:standin:1
+NodeName={host} NodeAddr={address} CPUs=2 RealMemory=16000 Gres=gpu:standin:1
 PartitionName=main Nodes=ALL Default=YES State=UP
 PartitionName=accelerated Nodes=ALL State=UP
 """
@@ -95,13 +95,20 @@ def private_slurm():
 
 
 def _configure(folder):
+    # SLURM binds to whatever the host's name resolves to.
+    address = socket.gethostbyname(socket.gethostname())
+    assert address.startswith("127."), (
+        f"add `127.0.0.1 {socket.gethostname()}` to /etc/hosts, first"
+    )
     with socket.socket() as one, socket.socket() as two:
         for probe in (one, two):
-            probe.bind(("127.0.0.1", 0))
+            probe.bind((address, 0))
         ports = [probe.getsockname()[1] for probe in (one, two)]
     host, conf = socket.gethostname().partition(".")[0], folder / "slurm.conf"
     conf.write_text(
-        SLURM_CONF.format(host=host, user=getpass.getuser(), folder=folder, ports=ports)
+        SLURM_CONF.format(
+            host=host, address=address, user=getpass.getuser(), folder=folder, ports=ports
+        )
     )
     (folder / "gres.conf").write_text("Name=gpu Type=standin File=/dev/null\n")
     (folder / "munge.key").write_bytes(os.urandom(128))

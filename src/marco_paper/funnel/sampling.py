@@ -1,8 +1,7 @@
 """Sampling the funnels. A run takes milliseconds, so one job makes many."""
 
+import random
 import statistics
-
-import numpy as np
 
 import marco
 from marco_paper import runs
@@ -33,10 +32,13 @@ def scale(
 ) -> None:
     """Store each funnel's y and diagnostics. Its x, diagnosed at once, is too large to keep."""
     variant = BATCHED if sampler == "oneblock" else sampler  # the same draws, and nothing is timed
-    cells, arrays = [], {}
-    for index, funnel in enumerate(read_json(funnels_path)["funnels"]):
-        run, x = run_sampler(marco.models.funnel(**funnel), variant, seed, sizes)
-        cells.append(funnel | {"acceptance": run.header["acceptance"]})
-        found = run.arrays | diagnose("x", np.asarray(x))
+    funnels, arrays = read_json(funnels_path)["funnels"], {}
+    # In any order the draws are the same. In different orders, jobs that run side by side share
+    # the work of compiling.
+    for index in random.sample(range(len(funnels)), len(funnels)):
+        run, x = run_sampler(marco.models.funnel(**funnels[index]), variant, seed, sizes)
+        funnels[index]["acceptance"] = run.header["acceptance"]
+        found = run.arrays | diagnose("x", x)
         arrays |= {f"{index}/{name}": value for name, value in found.items()}
-    runs.save(path, {"sampler": sampler, "seed": seed, **sizes, "funnels": cells}, arrays)
+    header = {"sampler": sampler, "seed": seed, **sizes, "funnels": funnels}
+    runs.save(path, header, dict(sorted(arrays.items())))
