@@ -125,10 +125,13 @@ def _conflicts(config: Config) -> Iterator[str]:
     """What a schema cannot say."""
     if letters := untypesettable(config["title"]):
         yield f"`title` holds {letters!r}, which the manuscript's fonts lack. Use Latin or Greek."
-    try:
-        check_picture(config["deblurring"]["image"], config["deblurring"]["size"])
-    except StudyError as error:
-        yield f"`deblurring.image`: {error}"
+    pictures = [("deblurring", "image", config["deblurring"]["image"])]
+    pictures += [("restoration", "images", image) for image in config["restoration"]["images"]]
+    for block, key, image in pictures:
+        try:
+            check_picture(image, config[block]["size"])
+        except StudyError as error:
+            yield f"`{block}.{key}`: {error}"
     sigmas = config["funnel"]["scaling"]["sigmas"]
     if len({f"{sigma:g}" for sigma in sigmas}) < len(sigmas):
         yield "`funnel.scaling.sigmas` must differ within six digits, since they name files."

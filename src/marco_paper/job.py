@@ -50,6 +50,7 @@ def job(snakemake: Any, *, share_compilation: bool = False) -> Iterator[None]:
             "slurm_job": os.environ.get("SLURM_JOB_ID"),
             "began": began.isoformat(timespec="seconds"),
             "seconds": round(time.perf_counter() - clock, 2),
+            "cpu_seconds": round(sum(os.times()[:4]), 2),
             "peak_memory_mb": _peak_memory_mb(),
             "software": software,
         }

@@ -70,6 +70,7 @@ def test_other_ways_to_save_the_file_read_the_same(tmp_path, content):
         (edited("[1, 2, 3]", "[1, 1.0000001]"), r"`funnel.scaling.sigmas` must differ"),
         (edited("device: auto", "device: tpu"), r"`device`: 'tpu' is not one of"),
         (edited("image: camera", "image: camra"), r"`deblurring.image`: 'camra' is neither"),
+        (edited("images: [", "images: [nope, "), r"`restoration.images`: 'nope' is neither"),
         (edited("size: 128", "size: 1024"), r"512 × 512, smaller than `size`, 1024"),
         (edited("outdir: results/full", "outdir: a/{b}"), r"`outdir`.*without braces"),
         (edited("outdir: results/full", r'outdir: "a\b"'), r"`outdir`"),
