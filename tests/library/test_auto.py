@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pytest
 from blackjax.diagnostics import psis_weights
+from library import marginals
+from library.checks import assert_mean, short_run
 from scipy import stats
 
 import marco
-from library import marginals
-from library.checks import assert_mean, short_run
 from marco.kernels import _evidence, _independence, _pilot, _proposal
 from marco.kernels._proposal import Student
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
+from library.checks import assert_mean
 
 import marco
-from library.checks import assert_mean
 from marco.models._fourier import threefry
 
 NOISE_SD, PRIOR_SD = 0.02, 0.1

@@ -80,7 +80,7 @@ def test_constant_or_non_finite_never_looks_good_and_spares_its_neighbours():
     draws[1, 5, 3], draws[2, 7, 4], draws[0, 0, 5] = np.nan, np.inf, -np.inf
     found = np.array(marco.diagnose(draws))
     np.testing.assert_allclose(found[:, 0], by_arviz(draws[..., 0]), rtol=1e-6)
-    assert (found[:, 1:].T == [np.inf, 0, 0, np.inf]).all()
+    assert found[:, 1:].T.tolist() == 5 * [[np.inf, 0, 0, np.inf]]
 
 
 def test_one_chain_stuck_at_the_median_is_seen():

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from library.checks import assert_mean, short_run
 from scipy import stats
 
 import marco
-from library.checks import assert_mean, short_run
 
 SIGMA = 0.8
 FUNNEL = marco.models.funnel(2, SIGMA)

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from library.checks import assert_mean, short_run
 
 import marco
-from library.checks import assert_mean, short_run
 from marco import _batching, _runtime, _storage
 
 FUNNEL = marco.models.funnel(2, 0.8)

@@ -1,0 +1,38 @@
+"""Run the benchmarks, alone on the machine. Exits with 1 if a floor or a ceiling is missed."""
+
+import argparse
+import importlib
+import sys
+from pathlib import Path
+
+from benchmarks import _report
+
+SUITES = ("speed", "scaling", "own_models", "restoration", "paper")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--outdir", type=Path, default=Path("results/benchmarks"))
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(SUITES):
+        parser.error(f"no suite is called {', '.join(unknown)}; choose from {', '.join(SUITES)}")
+    if options.repeats < 1:
+        parser.error("--repeats must be at least 1")
+
+    options.outdir.mkdir(parents=True, exist_ok=True)
+    rows = []
+    for suite in options.suites or SUITES:
+        found = importlib.import_module(f"benchmarks.{suite}").run(options.repeats)
+        print(_report.as_text(_report.tabulate(found)), flush=True)
+        rows += found
+        table = _report.tabulate(rows)  # after each suite, so that an interruption loses little
+        table.to_csv(options.outdir / "benchmarks.csv", index=False)
+        _report.plot(table, options.outdir / "benchmarks.png")
+    print(f"\nThe table and the plot are in {options.outdir}.")
+    return int((table["verdict"] == "MISSED").any())
+
+
+if __name__ == "__main__":
+    sys.exit(main())
