@@ -61,7 +61,7 @@ def _logcosh() -> dict[str, float]:
 
 
 def _curvatures(joint: np.ndarray, marginal: np.ndarray) -> dict[str, float]:
-    row = {}
+    row: dict[str, float] = {}
     for space, hessians in (("joint", joint), ("marginal", marginal)):
         eigenvalues = np.linalg.eigvalsh(hessians)
         row |= {

@@ -33,7 +33,9 @@ def distances(tables: Tables) -> Figure:
         for panel, start in zip(column, starts, strict=True):
             for sampler, line in _LINES.items():
                 rows = of_target[(of_target["start"] == start) & (of_target["sampler"] == sampler)]
-                panel.semilogy(rows["step"], rows["distance"], **line)
+                panel.semilogy(
+                    rows["step"], rows["distance"], markevery=int(last // 20) or 1, **line
+                )
             panel.set(xlim=(0, last), ylim=(_FLOOR, 1.3))
         column[0].set_title(title)
         column[1].set_xlabel("step")
@@ -83,7 +85,7 @@ def gain(tables: Tables) -> Figure:
         )
     rows = tables["acceptance"]
     ess.plot(rows["acceptance"], rows["predicted"], "k.", ms=3, label=r"$\mathrm{E}[(1+r)/(1-r)]$")
-    ess.set(xlabel="acceptance rate $a$", ylabel="ESS, MarCo over one-block", yscale="log")
+    ess.set(xlabel="acceptance rate $a$", ylabel="ratio of ESS", yscale="log")
     ess.set_yticks([1, 2.5, 5, 10], ["1", "2.5", "5", "10"])
     ess.yaxis.set_minor_locator(NullLocator())
     ess.legend()
@@ -100,7 +102,7 @@ def gain(tables: Tables) -> Figure:
             label=title,
         )
     _ticks(gap, sorted(set(tables["refinement"]["y_points"])))
-    gap.set(xlabel="grid points in $y$", ylabel="right gap, MarCo over one-block")
+    gap.set(xlabel="grid points in $y$", ylabel="ratio of right gaps")
     gap.legend()
     return figure
 

@@ -39,6 +39,7 @@ def _target_rows(
 
     # Each family runs at the scale that suits it best.
     gaps = pd.DataFrame(kernels).pivot(index="scale", columns="sampler", values="right_gap")
+    gaps = gaps.fillna(0)
     best = {name: gaps["joint" if name == "joint" else "marco"].idxmax() for name in samplers}
     distances = [
         {"start": start, "sampler": name, "scale": scale, "step": step, "distance": distance}

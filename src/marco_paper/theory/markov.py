@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 _MAX_DOUBLINGS = 40
+_REVERSIBLE_WITHIN = 1e-9
 
 
 def total_variation(law: np.ndarray, other: np.ndarray) -> float:
@@ -18,7 +19,7 @@ def warmth(start: np.ndarray, target: np.ndarray) -> float:
 
 
 class Chain:
-    """A transition matrix and the law it should keep. Spectral results assume reversibility."""
+    """A transition matrix and the law it should keep. Unless reversible, it has a NaN spectrum."""
 
     def __init__(self, kernel: np.ndarray, target: np.ndarray) -> None:
         self.kernel, self.target = kernel, target
@@ -36,6 +37,8 @@ class Chain:
 
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.reversibility_error() > _REVERSIBLE_WITHIN:
+            return np.full_like(self._root, np.nan), np.full_like(self._operator, np.nan)
         # Sending the constant function's eigenvalue to 0 leaves those of the mean-zero functions.
         return np.linalg.eigh(self._operator - np.outer(self._root, self._root))
 
@@ -60,7 +63,7 @@ class Chain:
         factor = vectors * np.sqrt((1 + values) / (1 - values))
         other_inverse = other_vectors * np.sqrt((1 - other_values) / (1 + other_values))
         ratio = other_inverse.T @ factor
-        return float(np.linalg.eigvalsh(ratio @ ratio.T)[-1])
+        return math.nan if np.isnan(ratio).any() else float(np.linalg.eigvalsh(ratio @ ratio.T)[-1])
 
     def distances(self, start: np.ndarray, steps: int) -> np.ndarray:
         """The total variation distance to the target after 0, 1, ..., `steps` steps."""
