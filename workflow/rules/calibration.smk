@@ -1,4 +1,5 @@
 # Simulation-based calibration, and recovering the blur from an image that the prior drew.
+# Both run on the CPU on purpose: they are short, and no time of theirs is reported.
 
 CALIBRATION_PIXELS = config["calibration"]["replicates"] * config["calibration"]["size"] ** 2
 
@@ -12,8 +13,8 @@ rule calibration:
         ENVIRONMENT
     resources:
         **needs(
-            mem_mb=600 + CALIBRATION_PIXELS / 500,
-            seconds=10 + CALIBRATION_PIXELS / 10_000,
+            mem_mb=520 + CALIBRATION_PIXELS / 500,
+            seconds=10 + CALIBRATION_PIXELS / 5000,
         ),
     params:
         settings=config["calibration"],

@@ -10,7 +10,7 @@ rule theory:
         ENVIRONMENT
     resources:
         **needs(
-            mem_mb=700 + config["theory"]["draws"] / 100,
+            mem_mb=500 + config["theory"]["draws"] / 75,
             seconds=20 + config["theory"]["draws"] / 2000,
         ),
     params:

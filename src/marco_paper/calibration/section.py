@@ -22,7 +22,7 @@ _TITLES = {
     "atanh_rho": r"$\mathrm{artanh}\,\rho$",
     "pixel": "a pixel of $x$",
     "image_mean": "mean of $x$",
-    "roughness": r"roughness $x^{\mathsf{T}}Lx$",
+    "roughness": r"roughness $x^{\top}Lx$",
     "blurred_pixel": "a pixel of $B(y)x$",
     "misfit": r"misfit $\|B(y)x-b\|^2$",
 }
@@ -132,9 +132,10 @@ def recovery_figure(prior_draw: Run, photograph: Run, photograph_run: Run) -> Fi
         widths = np.exp(y.reshape(-1, 3)[:: max(1, y[..., 0].size // 400), :2])
         posterior.plot(*widths.T, ".", color=color, ms=1.5, mew=0)
         spectrum.loglog(*radial_power(run.arrays["sharp"]), color=color)
-    posterior.plot(*np.exp(prior_draw.arrays["true_y"][:2]), "k+", ms=7, label="truth")
+    truth = tuple(np.exp(prior_draw.arrays["true_y"][:2]))
+    posterior.plot(*truth, "k+", ms=7)
+    posterior.annotate("truth", truth, (-9, 0), textcoords="offset points", ha="right", va="center")
     posterior.set(title="posterior", xlabel="$s_1$", ylabel="$s_2$")
-    posterior.legend(loc="upper left", handletextpad=0, borderaxespad=0)
     prior = simulate.prior_power(len(prior_draw.arrays["sharp"]), prior_draw.header["prior_sd"])
     spectrum.loglog(*_ring_means(prior), "k--", lw=0.7, label="prior")
     spectrum.set(title="power spectrum", xlabel="cycles per pixel")

@@ -50,7 +50,11 @@ def blur_ess(evidence: Evidence) -> Finding:
     return Finding(f"{span(ratios)}×", ratios > 1)
 
 
-@CLAIMS.add("So does its ESS per second", paper="larger", rule="ratio ≥ 1 for all three (timed)")
+@CLAIMS.add(
+    "MarCo's ESS per second exceeds the joint sampler's on every blur parameter",
+    paper="larger",
+    rule="ratio ≥ 1 for all three (timed)",
+)
 def blur_ess_per_second(evidence: Evidence) -> Finding:
     ratios = _blur(evidence, "marco", "ess_per_sec") / _blur(evidence, "joint", "ess_per_sec")
     return speed_up(ratios, 1, np.inf, _devices(evidence))
@@ -106,7 +110,7 @@ def pixel_ess_per_second_ratio(evidence: Evidence) -> Finding:
 @CLAIMS.add(
     "Seconds of sampling for joint, one-block and MarCo",
     paper="43.2, 52.5, 37.8",
-    rule="each within 25%, or else hardware-dependent",
+    rule="each within 25% (timed)",
 )
 def timings(evidence: Evidence) -> Finding:
     seconds = _each(evidence, "timings", "total_seconds")
@@ -117,7 +121,7 @@ def timings(evidence: Evidence) -> Finding:
 @CLAIMS.add(
     "MarCo is the quickest, then the joint sampler, then one-block",
     paper="that order",
-    rule="that order, or else hardware-dependent",
+    rule="that order (timed)",
 )
 def timing_order(evidence: Evidence) -> Finding:
     joint, oneblock, marco = seconds = _each(evidence, "timings", "total_seconds")

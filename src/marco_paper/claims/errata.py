@@ -29,10 +29,14 @@ def values(evidence: Evidence) -> dict[str, Any]:
         "daggers": _daggers(evidence),
         "tex_largest": TEX_LARGEST,
         "largest_blur_ess": tables["blur"]["ess"].max(),
-        "funnel": tables["funnel"].set_index("sampler").to_dict("index"),
-        "pixels": tables["pixels"].set_index("sampler").to_dict("index"),
+        "funnel": _by_sampler(evidence, "funnel", "x_ess", "x_ess_tail"),
+        "pixels": _by_sampler(evidence, "pixels", "marco_ess_per_sec_ratio"),
         "one_device": tables["timings"]["device"].nunique() == 1,
     }
+
+
+def _by_sampler(evidence: Evidence, table: str, *columns: str) -> dict[str, Any]:
+    return evidence.tables[table].set_index("sampler")[list(columns)].to_dict("index")
 
 
 def _daggers(evidence: Evidence) -> dict[str, int] | None:

@@ -33,7 +33,7 @@ def _mean_ess(evidence: Evidence, sampler: str) -> np.ndarray:
 
 
 def daggers(evidence: Evidence, sampler: str) -> np.ndarray:
-    return (evidence.cells(sampler, "rhat_max") > RHAT_LIMIT).any(axis=-1)
+    return evidence.cells(sampler, "rhat_max").max(axis=-1) > RHAT_LIMIT
 
 
 @DEMONSTRATION.add(

@@ -1,5 +1,6 @@
 """claims.csv, and the same rows for the manuscript."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from marco_paper.theory.store import load_tables, read_table
 
 CLAIMS = (*theorems.CLAIMS, *deblurring.CLAIMS, *funnel.DEMONSTRATION, *funnel.SCALING)
 COLUMNS = ("id", "claim", "paper", "measured", "verdict", "rule")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def read_evidence(
@@ -34,6 +36,17 @@ def csv_rows(rows: list[dict[str, Any]]) -> list[dict[str, str]]:
 
 def section_values(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {
-        "rows": [{name: value for name, value in row.items() if name != "check"} for row in rows],
+        "rows": [
+            {name: row[name] for name in ("experiment", "verdict", "tested")}
+            | {name: _for_print(row[name]) for name in ("claim", "paper", "rule", "measured")}
+            for row in rows
+        ],
         "verdicts": Counter(row["verdict"] for row in rows if row["tested"]),
     }
+
+
+def _for_print(text: str) -> str:
+    """The CSV's 2e-9, -1 and R-hat as they are typeset, with no line break inside a relation."""
+    text = re.sub(r"(\d)e(-\d+)", lambda m: f"{m[1]}×10{m[2].translate(_SUPERSCRIPTS)}", text)
+    text = re.sub(r"(?<!\w)-(?=\d)", "−", re.sub(r"\b1×10", "10", text))
+    return re.sub(r"([≤≥<>=]) ", "\\1\N{NO-BREAK SPACE}", text).replace("R-hat", "R\u0302")
