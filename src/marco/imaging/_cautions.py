@@ -62,7 +62,8 @@ def _barely_identified(parameters: Parameters, shape: tuple[int, ...]) -> str | 
             "cannot be told from the scene's own softness, so expect little change."
         )
     for name, (entry, side) in widths.items():
-        if entry["q975"] > _WIDEST_INTERVAL * entry["q025"] or entry["mean"] > _WIDEST_SHARE * side:
+        vague = entry["q975"] > max(_WIDEST_INTERVAL * entry["q025"], _SHARP)
+        if vague or entry["mean"] > _WIDEST_SHARE * side:
             return (
                 f"The data barely identify the blur: {name} could be anywhere from "
                 f"{entry['q025']:.2f} to {entry['q975']:.2f} pixels. The image is too featureless, "
