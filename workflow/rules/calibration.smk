@@ -2,6 +2,9 @@
 # Both run on the CPU on purpose: they are short, and no time of theirs is reported.
 
 CALIBRATION_PIXELS = config["calibration"]["replicates"] * config["calibration"]["size"] ** 2
+RECOVERY_STEPS = config["sampling"]["chains"] * (
+    config["sampling"]["warmup"] + config["sampling"]["draws"]
+)
 
 
 rule calibration:
@@ -38,7 +41,7 @@ rule recovery:
     resources:
         **needs(
             mem_mb=600 + config["deblurring"]["size"] ** 2 / 1000,
-            seconds=8 + config["deblurring"]["size"] ** 2 / 5000,
+            seconds=8 + RECOVERY_STEPS * config["deblurring"]["size"] ** 2 / 1e8,
         ),
     params:
         settings={

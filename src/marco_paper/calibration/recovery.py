@@ -10,8 +10,6 @@ from marco_paper import runs
 from marco_paper.calibration import simulate
 from marco_paper.files import PathLike
 
-_MOST_STEPS = 1000  # of warm-up, and of sampling: enough for a mean and an sd
-
 
 def recover(
     path: PathLike,
@@ -39,8 +37,8 @@ def recover(
             seed,
             kernel="mala",
             chains=chains,
-            warmup=min(warmup, _MOST_STEPS),
-            draws=min(draws, _MOST_STEPS),
+            warmup=warmup,
+            draws=draws,
             conditional=False,
             progress=False,
         )

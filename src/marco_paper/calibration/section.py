@@ -59,7 +59,7 @@ def recovery_values(prior_draw: Run, photograph: Run, blur_metrics: pd.DataFrame
         "photograph": study[["mean", "sd", "rhat"]].to_numpy().T,
         "prior_draw": (y.mean(axis=(0, 1)), y.std(axis=(0, 1)), prior_draw.arrays["rhat"]),
     }
-    values: dict[str, Any] = {"truth": truth, "within": RECOVERED_WITHIN, "shape": y.shape}
+    values: dict[str, Any] = {"truth": truth, "within": RECOVERED_WITHIN}
     for (name, (mean, sd, rhat)), run in zip(
         posteriors.items(), (photograph, prior_draw), strict=True
     ):
