@@ -36,10 +36,11 @@ def unflatten(like: PyTree, flat: Any) -> PyTree:
     """The inverse of `flatten` on the last axis, for JAX and NumPy arrays alike."""
     leaves, structure = jax.tree.flatten(like)
     edges = np.cumsum([0, *(math.prod(leaf.shape) for leaf in leaves)])
-    return structure.unflatten(
+    parts = [
         flat[..., start:end].reshape(flat.shape[:-1] + leaf.shape)
         for leaf, start, end in zip(leaves, edges, edges[1:], strict=False)
-    )
+    ]
+    return jax.tree.unflatten(structure, parts)
 
 
 def named(root: str, tree: PyTree) -> dict[str, Any]:

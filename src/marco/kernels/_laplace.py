@@ -19,7 +19,6 @@ SURVEY_ROUNDS = 8
 CLIMB_STEPS = 200
 BRACKET_STEPS = 40
 DIP = 0.05  # a shallower valley in the log-density does not part two modes
-WALL = 1e30  # stands for infinity, which L-BFGS cannot step back from
 
 
 class Mode(NamedTuple):
@@ -81,19 +80,21 @@ def _climb(
     target: Target, start: np.ndarray, frame: np.ndarray, known: Mode | None = None
 ) -> tuple[np.ndarray, float]:
     """The best point that L-BFGS visits in the coordinates `frame`. It stops at `known`."""
-    best = [start, -np.inf]
+    best, highest = start, -np.inf
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, highest
         point = start + frame @ z
         (value,), (gradient,) = target.values_and_gradients.block(point[None])
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
-            return WALL if best[1] == -np.inf else 1e3 + abs(best[1]) - best[1], np.zeros_like(z)
-        if value > best[1]:
-            best[:] = point, value
+            # A finite wall: L-BFGS cannot step back from infinity.
+            return min(1e3 + abs(highest) - highest, 1e300), np.zeros_like(z)
+        if value > highest:
+            best, highest = point, value
         return -value, -gradient @ frame
 
     def stop_at_known(intermediate_result: Any) -> None:
-        if known is not None and np.linalg.norm(known.whiten(best[0])) < 0.5:  # type: ignore[arg-type]
+        if known is not None and np.linalg.norm(known.whiten(best)) < 0.5:
             raise StopIteration
 
     options = {"maxiter": CLIMB_STEPS, "maxfun": 2 * CLIMB_STEPS, "ftol": 1e-14, "gtol": 1e-3}
@@ -101,7 +102,7 @@ def _climb(
     optimize.minimize(
         loss, origin, jac=True, method="L-BFGS-B", callback=stop_at_known, options=options
     )
-    return best[0], best[1]  # type: ignore[return-value]
+    return best, highest
 
 
 def _survey(target: Target, point: np.ndarray, frame: np.ndarray | None = None) -> Mode:

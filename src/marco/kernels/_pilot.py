@@ -80,7 +80,7 @@ def _laplace_mixture(modes: list[Mode]) -> Mixture:
     masses = np.exp([mode.log_mass - modes[0].log_mass for mode in modes]).clip(0.1)
     mixture = []
     for mode, weight in zip(modes, masses / masses.sum(), strict=True):
-        triangle = np.linalg.qr(np.linalg.solve(modes[0].factor, mode.factor).T, mode="r").T
+        triangle = np.linalg.qr(np.linalg.solve(modes[0].factor, mode.factor).T).R.T
         factor = triangle * np.sign(np.diag(triangle))
         df = max(FIRST_DF, 10.0 * len(factor))  # the spread of the radius must shrink with d
         mixture.append(Student(weight, modes[0].whiten(mode.centre), factor, df))

@@ -66,7 +66,7 @@ def patch(
     """
     tilted = weights * np.clip(excess, 1, MOST_TILT)
     uncovered = np.where(excess > UNCOVERED, tilted, 0)
-    added = min(PATCHES, MOST_COMPONENTS - len(core), np.count_nonzero(uncovered))
+    added = min(PATCHES, MOST_COMPONENTS - len(core), int(np.count_nonzero(uncovered)))
     if added > 0:
         centres = rng.choice(points, added, replace=False, p=uncovered / uncovered.sum())
         core = core + [part._replace(weight=PATCH_WEIGHT) for part in copies(core, centres)]

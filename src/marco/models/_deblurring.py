@@ -119,7 +119,8 @@ def _log_evidence(data: Any, ridge: np.ndarray, shape: Shape) -> Callable[[jax.A
     @log_evidence.defjvp
     def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         # Differentiating through the switch would fill the other branches' residuals with zeros.
-        value, gradient = by_width(primals[0], shape, *map(jax.value_and_grad, (narrow, wide)))
+        branches = jax.value_and_grad(narrow), jax.value_and_grad(wide)
+        value, gradient = by_width(primals[0], shape, *branches)
         return value, jnp.sum(gradient * tangents[0])
 
     return log_evidence
