@@ -1,4 +1,4 @@
-"""`from_numpyro` and `from_joint` beside NumPyro's NUTS, on models like those in examples/.
+"""`from_numpyro` beside NumPyro's NUTS, on models like those in examples/.
 
 NUTS gets a chain on each of two cores, its default single precision, a dense mass matrix for the
 hyperparameters, and whichever of the centred and non-centred forms serves it better. MarCo gets
@@ -12,15 +12,15 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
+from threadpoolctl import threadpool_limits
 
 import marco
 from benchmarks._harness import Row, in_fresh_process
+from benchmarks._numpyro import timed_nuts
 
 SUITE = "own_models"
 CHAINS, WARMUP, DRAWS = 2, 500, 1000
@@ -136,32 +136,15 @@ def run_marco(name: str, seed: int, *options: Any) -> Run:
 def run_nuts(name: str, seed: int, centred: bool) -> Run:
     numpyro.set_host_device_count(CHAINS)
     case = CASES[name]
-    clock: list[float] = []
-
-    class ClockedNUTS(NUTS):
-        """Notes when each chain ends its warm-up and its draws, inside one ordinary `run`."""
-
-        def sample(self, state: Any, *arguments: Any) -> Any:
-            def note(step: Any) -> None:
-                clock.append(time.perf_counter() * (-1 if step == WARMUP else 1))
-
-            state = super().sample(state, *arguments)
-            at_mark = (state.i == WARMUP) | (state.i == WARMUP + DRAWS)
-            jax.lax.cond(at_mark, lambda: jax.debug.callback(note, state.i), lambda: None)
-            return state
-
-    start = time.perf_counter()
-    kernel = ClockedNUTS(
-        case.model, dense_mass=case.dense_mass, target_accept_prob=case.target_accept
-    )
-    mcmc = MCMC(kernel, num_warmup=WARMUP, num_samples=DRAWS, num_chains=CHAINS, progress_bar=False)
-    mcmc.run(jax.random.key(seed), centred)
-    draws = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
-    whole = time.perf_counter() - start
-    jax.effects_barrier()
-    assert jax.local_device_count() == CHAINS
-    assert len(clock) == 2 * CHAINS
-    return Run(_smallest_ess(draws), sum(clock) / CHAINS, whole)
+    options = {
+        "model": case.model,
+        "dense_mass": case.dense_mass,
+        "target_accept_prob": case.target_accept,
+    }
+    # As `marco.sample` does for itself: idle BLAS threads make the centred forms far slower.
+    with threadpool_limits(1, "blas"):
+        draws, seconds, whole = timed_nuts(seed, CHAINS, WARMUP, DRAWS, options, centred)
+    return Run(_smallest_ess(draws), seconds, whole)
 
 
 def _compare(name: str, repeats: int) -> tuple[list[Row], list[tuple[Run, float, int]]]:

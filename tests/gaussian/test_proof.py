@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from gaussian.oracle import assert_marginal_is_exact, start_at_zero
 from jax import lax
+from jax.experimental import sparse
 from jax.scipy import stats
 
 import marco
@@ -16,6 +17,7 @@ RNG = np.random.default_rng(0)
 DATA = RNG.normal(size=6)
 MATRIX = RNG.normal(size=(6, 6))
 POSITIVE = MATRIX @ MATRIX.T + np.eye(6)
+SPARSE = sparse.BCOO((DATA[:3], np.array([[0, 1], [1, 1], [1, 4]])), shape=(2, 6))
 INDEX = np.array([0, 3, 3, 5, 1, 0])
 GAPPY = np.where(INDEX == 3, np.nan, DATA)
 
@@ -83,6 +85,7 @@ QUADRATIC = {
         sq(jnp.cumsum(x * jnp.exp(y)) - DATA)
         + sq(jnp.convolve(x, jnp.array([y, 1.0, 0.5]), "same") - DATA)
         + sq(jnp.diff(x, 2))
+        + sq(SPARSE @ x - y)
     ),
     "fourier": lambda x, y: (
         sq(jnp.fft.irfft(jnp.fft.rfft(x) * jnp.exp(1j * y * np.arange(4))) - DATA)

@@ -151,6 +151,9 @@ def test_past_the_size_limit_the_dense_path_refuses():
     with pytest.raises(ValueError, match=r"too large: the 50,000 elements of 'x'.*2,000"):
         marco.from_joint(chain, np.zeros(50_000), start_at_zero)
 
+    with pytest.raises(ValueError, match="too large: one sum ties 5,000"):
+        marco.from_joint(lambda x, y: -jnp.sum((x - x.mean()) ** 2), np.zeros(5000), start_at_zero)
+
     def process(t):
         covariance = jnp.exp(-((t[:, None] - t) ** 2) / sample("length", dist.LogNormal()))
         sample("f", dist.MultivariateNormal(0.0, covariance + jnp.eye(len(t))))

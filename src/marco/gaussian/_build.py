@@ -1,15 +1,24 @@
 """What the two doors share: tracing in double precision, and the `Model` around a derivation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from marco._model import Model, PyTree, Readout
 from marco.gaussian._checks import Checks
 from marco.gaussian._derive import Derivation
+
+
+@contextmanager
+def deriving() -> Iterator[None]:
+    """64-bit, and one BLAS thread: on matrices this small, the others only spin."""
+    with jax.enable_x64(True), threadpool_limits(1, "blas"):
+        yield
 
 
 def trace_wide(function: Callable[..., Any], *like: PyTree) -> tuple[Any, PyTree]:
@@ -51,8 +60,9 @@ def build_model(
     """
     x_tree, y_tree = jax.tree.structure(x_like), jax.tree.structure(starts)
     y_shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(starts)]
-    checks = Checks(derivation, y_shapes, lambda leaves: show(y_tree.unflatten(leaves)))
-    checks.at_starts(_as_rows(starts))
+    checks = Checks(derivation, y_shapes, lambda leaves: show(jax.tree.unflatten(y_tree, leaves)))
+    with deriving():
+        checks.at_starts(_as_rows(starts))
 
     def x_leaves(x: PyTree) -> list[jax.Array]:
         return _leaves("x", x, x_tree, list(derivation.x_shapes.values()))
@@ -66,7 +76,7 @@ def build_model(
 
     def sample_conditional(key: jax.Array, y: PyTree) -> PyTree:
         noise = jax.random.normal(key, derivation.elements.shape)
-        return x_tree.unflatten(conditional(noise, y_leaves(y)))
+        return jax.tree.unflatten(x_tree, conditional(noise, y_leaves(y)))
 
     return Model(
         log_marginal=lambda y: marginal(y_leaves(y)),

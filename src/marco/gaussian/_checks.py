@@ -6,7 +6,8 @@ definite for every y, so that is tested over a range of y well beyond where the 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NoReturn
+from functools import cache, partial
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -34,11 +35,7 @@ class Checks:
         self, derivation: Derivation, y_shapes: Sequence[Shape], show: Callable[[list], str]
     ) -> None:
         self._derivation, self._shapes, self._show = derivation, y_shapes, show
-        # It runs a few hundred times, so the time to compile it matters more than its speed.
-        self._measure = jax.jit(
-            lambda y, noise: measure(derivation, y, noise),
-            compiler_options={"xla_backend_optimization_level": 0},
-        )
+        self._measure = jax.jit(partial(measure, derivation), compiler_options=_quick_to_compile())
         self._noise = np.random.default_rng(0).standard_normal(derivation.elements.shape)
         self._affordable = int(np.clip(_WORK // derivation.work, 4, 64))
 
@@ -173,6 +170,18 @@ class Checks:
     def _at(self, y: np.ndarray) -> str:
         with np.printoptions(precision=4, threshold=8):
             return self._show(self._leaves(y))
+
+
+@cache
+def _quick_to_compile() -> dict[str, Any]:
+    """A probe runs about a hundred times, so compiling it costs more than running it."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    quicker = options | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0).lower().compile(quicker)
+    except jax.errors.JaxRuntimeError:  # newer versions of XLA lack the option
+        return options
+    return quicker
 
 
 def _nudged(y: np.ndarray, step: float) -> np.ndarray:

@@ -71,7 +71,7 @@ def program(arguments: Sequence[Node], outputs: Any) -> Callable[..., Any]:
         found = constants | dict(zip(inputs, values, strict=True))
         for number, function, parents in steps:
             found[number] = function(*(found[parent] for parent in parents))
-        return tree.unflatten([jax.numpy.asarray(found[number]) for number in results])
+        return jax.tree.unflatten(tree, [jax.numpy.asarray(found[number]) for number in results])
 
     return run
 

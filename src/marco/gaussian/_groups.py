@@ -11,10 +11,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from marco.gaussian._form import Form, listed
-from marco.gaussian._polynomial import scramble
+from marco.gaussian._polynomial import MAX_DENSE, scramble
 
 BORDER = -1
-MAX_DENSE = 2000
 
 
 def find_groups(form: Form, parts: Mapping[str, int]) -> np.ndarray:

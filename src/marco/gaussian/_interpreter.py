@@ -33,8 +33,9 @@ class Interpreter:
         values.update(zip(jaxpr.invars, arguments, strict=True))
 
         def read(variable: Any) -> Value:
+            aval = variable.aval
             if isinstance(variable, core.Literal):
-                return self._constant(variable.val, variable.aval.dtype)
+                return self._constant(variable.val, aval.dtype)
             return values[variable]
 
         for equation in _live_equations(jaxpr):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco._model import Model, PyTree, Readout
-from marco.gaussian._build import build_model, trace_wide
+from marco.gaussian._build import build_model, deriving, trace_wide
 from marco.gaussian._derive import Derivation
 
 
@@ -42,7 +42,7 @@ def from_joint(
     x_shapes = _real_shapes("x", x_like, "Pass `x_like` as arrays, such as `jnp.zeros(shape)`.")
     if not sum(map(math.prod, x_shapes.values())):
         raise ValueError("`x_like` has no elements, so there is nothing to marginalise.")
-    with jax.enable_x64(True):
+    with deriving():
         starts = _starts(init)
         y_like = jax.tree.map(lambda leaf: leaf[0], starts)
         _real_shapes("y", y_like, "`init` must return floats: y cannot be discrete.")

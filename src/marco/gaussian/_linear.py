@@ -84,8 +84,8 @@ def sparse_dot(
         through = np.concatenate([[0], np.cumsum(right.counts[b[order]])])
         work = np.sum(np.maximum(left.counts[a] * (high - low), through[high] - through[low]))
         poly, side, width = (right, 1, rows) if right.has_x else (left, 0, columns)
-        present, _, batch, free = sides[side]
-        line = np.repeat(batch * sizes[side][1] + free, poly.counts[present])
+        present, _, in_batch, in_free = sides[side]
+        line = np.repeat(in_batch * sizes[side][1] + in_free, poly.counts[present])
         dense = len(classes(line, poly.variable)[0]) * width if poly.has_x else rows * columns
         if work > 16 * dense + 100_000:
             return None

@@ -14,12 +14,13 @@ import numpy as np
 from jax.extend import core
 
 from marco._model import Model, Readout
-from marco.gaussian._build import build_model, trace_wide
+from marco.gaussian._build import build_model, deriving, trace_wide
 from marco.gaussian._derive import Derivation
 from marco.gaussian._form import listed
 from marco.gaussian._graph import Node, program
-from marco.gaussian._groups import MAX_DENSE, too_dense
+from marco.gaussian._groups import too_dense
 from marco.gaussian._interpreter import Interpreter
+from marco.gaussian._polynomial import MAX_DENSE
 
 if TYPE_CHECKING:
     from marco.gaussian._sites import Site, Survey
@@ -122,7 +123,7 @@ def _derive(evaluate: Callable[..., Any], sites: Mapping[str, "Site"], in_x: set
 
     trace, _ = trace_wide(flat, x_like, y_like)
     outputs = trace.jaxpr.outvars
-    with jax.enable_x64(True):
+    with deriving():
         shapes = {name: like.shape for name, like in x_like.items()}
         derivation = Derivation(_only(trace, outputs[: len(labels)]), shapes, labels)
         readout = _readout(_only(trace, outputs[len(labels) :]), reported, len(x_like))

@@ -46,8 +46,9 @@ class Operation:
 
     @property
     def place(self) -> str:
-        """Where the user's code did this."""
-        return source_info_util.summarize(self._equation.source_info)
+        """Where the user's code did this, or nothing if it was a library's."""
+        place = source_info_util.summarize(self._equation.source_info)
+        return "" if "-packages" in place else place
 
     def __call__(self, *operands: Any) -> list[Any]:
         """Run it with JAX."""

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 MAX_ENTRIES = 30_000_000
+MAX_DENSE = 2000  # elements of x in the border, or in one group
 
 
 class TooLargeError(ValueError):
@@ -73,7 +74,16 @@ class Polynomial:
             return self
         if not self.size:
             return zeros(len(index))
-        element, source = spans(self.starts[index], np.where(index < 0, 0, self.counts[index]))
+        counts = np.where(index < 0, 0, self.counts[index])
+        if counts.sum() > max(MAX_DENSE**2, 2 * len(self.element)):
+            # Copies of a sum over all groups, as in `b - b.mean()`, could only end in a refusal.
+            width = len(np.unique(self.variable[self.element == index[counts.argmax()]]))
+            if width > MAX_DENSE + 1:
+                raise TooLargeError(
+                    f"The model is too large: one sum ties {width:,} elements of x together, and "
+                    f"a dense block may have at most {MAX_DENSE:,}. Do not centre the effects."
+                )
+        element, source = spans(self.starts[index], counts)
         return Polynomial(len(index), element, *(column[source] for column in self._columns[1:]))
 
     def sum_into(self, destination: np.ndarray, size: int) -> "Polynomial":
@@ -153,11 +163,11 @@ def concatenate(parts: Sequence[Polynomial]) -> Polynomial:
         return parts[0]
     parts = [zeros(0), *parts]
     offsets = np.cumsum([0] + [part.size for part in parts])
-    return Polynomial(
-        int(offsets[-1]),
-        np.concatenate([part.element + at for part, at in zip(parts, offsets, strict=False)]),
-        *(np.concatenate([part._columns[i] for part in parts]) for i in (1, 2, 3)),
+    element = np.concatenate([part.element + at for part, at in zip(parts, offsets, strict=False)])
+    variable, atom, values = (
+        np.concatenate([part._columns[i] for part in parts]) for i in (1, 2, 3)
     )
+    return Polynomial(int(offsets[-1]), element, variable, atom, values)
 
 
 def encode(*keys: np.ndarray) -> np.ndarray:

@@ -127,7 +127,7 @@ class Probe:
 def _flaw(
     columns: np.ndarray, weights: np.ndarray, partner: np.ndarray, elements: np.ndarray
 ) -> Flaw | None:
-    has_x = columns.any(axis=0)
+    has_x = np.count_nonzero(columns, axis=0) > 0
     counts = has_x & has_x[partner] & (weights != 0)
     if (partner[counts] == np.flatnonzero(counts)).all() and (weights[counts] > 0).all():
         roots = (columns[:, counts] * np.sqrt(weights[counts])).T

@@ -67,7 +67,7 @@ def _reduce_once(form: Form, group: np.ndarray) -> Form | None:
         mine = np.flatnonzero(slot[entry_stack] >= 0)
         dense = np.zeros((len(batch), height[batch].max(), width[batch].max()))
         dense[slot[entry_stack[mine]], place[rows.element[mine]], column[mine]] = values[mine]
-        triangles = np.linalg.qr(dense, mode="r")
+        triangles = np.asarray(np.linalg.qr(dense, mode="r"))
         which, i, j = np.nonzero(triangles)
         first, element = classes(which, i)
         entry = feature[first_feature[batch[which]] + j]

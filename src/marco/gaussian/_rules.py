@@ -1,5 +1,6 @@
 """What each JAX primitive does to a polynomial. One with no rule here is an obstacle."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -119,7 +120,7 @@ class Rules:
             result = None
         return None if result is None else [result]
 
-    def _spread(self, op: Operation, operands: Sequence[Value]) -> list[Polynomial]:
+    def spread(self, op: Operation, operands: Sequence[Value]) -> list[Polynomial]:
         """The operands of an elementwise operation, in the shape of its result."""
         return [
             _broadcast(self.expand(operand), shape, op.out_shapes[0])
@@ -133,14 +134,16 @@ class Rules:
         if not all(isinstance(index, Node) for index in indices):
             return None
         if not all(map(_is_known, indices)):
-            return _optional(self._linear_in(data, op, operands))
-        arguments: list[Any] = [o.value if i in where else None for i, o in enumerate(operands)]  # type: ignore[union-attr]
+            return _optional(self.linear_in(data, op, operands))
+        arguments: list[Any] = [_value(o) if i in where else None for i, o in enumerate(operands)]
         parts = [self.expand(operands[i]) for i in data]
         for i, start in zip(data, np.cumsum([0] + [part.size for part in parts]), strict=False):
             arguments[i] = start + _linear.positions(op.shapes[i]).astype(np.float64)
         source = concatenate(parts)
         if op.name == "gather":
-            index = _linear.gather(*arguments, op.params, fill=source.size).astype(np.int64)
+            index = _linear.gather(arguments[0], arguments[1], op.params, source.size).astype(
+                np.int64
+            )
             if (index == source.size).any():
                 fill = op.params["fill_value"]
                 source = concatenate(
@@ -153,14 +156,14 @@ class Rules:
         which = operands[0]
         if _is_known(which):
             size = math.prod(op.out_shapes[0])
-            case = np.broadcast_to(which.value, op.out_shapes[0]).ravel()  # type: ignore[union-attr]
-            cases = self._spread(op, operands)[1:]
+            case = np.broadcast_to(_value(which), op.out_shapes[0]).ravel()
+            cases = self.spread(op, operands)[1:]
             if case.size and (case == case[0]).all():
                 return cases[int(case[0])]
             return concatenate(cases).take(case.astype(np.int64) * size + np.arange(size))
         if not _has_x(operands):
             return None
-        selector, *cases = self._spread(op, operands)
+        selector, *cases = self.spread(op, operands)
         return self.choose(selector, cases)
 
     def choose(self, selector: Polynomial, cases: Sequence[Polynomial]) -> Polynomial:
@@ -195,25 +198,25 @@ class Rules:
 
     def _elementwise(self, op: Operation, operands: Sequence[Value]) -> Polynomial:
         """An obstacle wherever x goes in. The other elements are computed as usual."""
-        spread = self._spread(op, operands)
+        spread = self.spread(op, operands)
         on_x = np.logical_or.reduce([poly.any(poly.variable > 0) for poly in spread])
         result = self.algebra.obstacle(on_x, _reason(op), *spread)
         if not on_x.all():
             free = np.flatnonzero(~on_x)
             result += self._on_elements(op, spread, free).sum_into(free, result.size)
         if op.name == "abs":
-            parts = spread[0].map(np.real), spread[0].map(np.imag)
-            parts = parts if np.iscomplexobj(spread[0].coefficient) else spread  # type: ignore[assignment]
+            is_complex = np.iscomplexobj(spread[0].coefficient)
+            parts = [spread[0].map(np.real), spread[0].map(np.imag)] if is_complex else spread
             result.squared = lambda: sum(
                 (self.algebra.multiply(part, part) for part in parts), zeros(result.size)
             )
         elif op.name == "sqrt" and spread[0].nonnegative:
-            result.squared = lambda: spread[0].keep(spread[0].element >= 0)
+            result.squared = lambda: copy.copy(spread[0])
         return result
 
     def _repeated(self, op: Operation, operands: Sequence[Value]) -> Polynomial | None:
         """An elementwise function of y, computed once for each distinct argument."""
-        spread = self._spread(op, operands)
+        spread = self.spread(op, operands)
         if op.name in ("log", "sqrt") and (split := self._of_multiples(op.name, spread[0])):
             return split
         first, inverse = classes(*(poly.distinct()[1] for poly in spread))
@@ -247,7 +250,7 @@ class Rules:
         return collect(poly.size, poly.element, 0, atom, 1.0) + numbers(np.log(c))
 
     def _multiply(self, op: Operation, *operands: Value) -> Polynomial | None:
-        left, right = self._spread(op, operands)
+        left, right = self.spread(op, operands)
         if not _has_x(operands) and min(left.counts.max(), right.counts.max()) > 1:
             return None
         return self.algebra.multiply(left, right)
@@ -274,7 +277,7 @@ class Rules:
     ) -> Polynomial | None:
         power = op.params.get("y", 2)
         if exponent is not None:
-            values = np.unique(exponent.value) if _is_known(exponent) else []  # type: ignore[union-attr]
+            values = np.unique(_value(exponent) if _is_known(exponent) else [])
             if len(values) != 1 or not np.isreal(values[0]) or values[0] % 1 != 0:
                 return None
             power = int(values[0])
@@ -302,8 +305,8 @@ class Rules:
     def _scatter_add(self, op: Operation, *operands: Value) -> Polynomial | None:
         target, index, updates = operands
         if not _is_known(index):
-            return self._linear_in([0, 2], op, operands)
-        destination = _linear.destinations(op, index.value)  # type: ignore[union-attr]
+            return self.linear_in([0, 2], op, operands)
+        destination = _linear.destinations(op, _value(index))
         base = self.expand(target)
         return base + self.expand(updates).sum_into(destination, base.size)
 
@@ -322,12 +325,12 @@ class Rules:
             inverse = self.atoms.opaque(_linear.inverse(op, matrix))
             if product := _linear.times_inverse(self.algebra, op, inverse, vector):
                 return product
-        return self._linear_in([1], op, [matrix, vector])
+        return self.linear_in([1], op, [matrix, vector])
 
     def _bilinear(self, op: Operation, *operands: Value) -> Polynomial | None:
-        return self._linear_in([0 if isinstance(operands[0], Polynomial) else 1], op, operands)
+        return self.linear_in([0 if isinstance(operands[0], Polynomial) else 1], op, operands)
 
-    def _linear_in(
+    def linear_in(
         self, data: list[int], op: Operation, operands: Sequence[Value]
     ) -> Polynomial | None:
         """An operation that is linear in the operands `data`, if x is in those and no others."""
@@ -354,7 +357,7 @@ def _combination(*factors: complex) -> Callable[..., Polynomial]:
     def rule(rules: Rules, op: Operation, *operands: Value) -> Polynomial:
         first, *rest = (
             poly if factor == 1 else poly.map(lambda c, factor=factor: factor * c)  # type: ignore[misc]
-            for poly, factor in zip(rules._spread(op, operands), factors, strict=True)
+            for poly, factor in zip(rules.spread(op, operands), factors, strict=True)
         )
         return rules.algebra.shorten(sum(rest, first))
 
@@ -366,7 +369,11 @@ def _coefficientwise(function: Callable[..., np.ndarray]) -> Callable[..., Polyn
 
 
 def _unary_linear(rules: Rules, op: Operation, operand: Value) -> Polynomial | None:
-    return rules._linear_in([0], op, [operand])
+    return rules.linear_in([0], op, [operand])
+
+
+def _sparse_times_dense(rules: Rules, op: Operation, *operands: Value) -> Polynomial | None:
+    return rules.linear_in([len(operands) - 1], op, operands)
 
 
 def _negate(rules: Rules, op: Operation, operand: Value) -> Polynomial:
@@ -394,6 +401,8 @@ _ARITHMETIC: dict[str, Callable[..., Polynomial | None]] = {
     "dot_general": Rules._dot,
     "triangular_solve": Rules._solve,
     "conv_general_dilated": Rules._bilinear,
+    "bcoo_dot_general": _sparse_times_dense,
+    "bcsr_dot_general": _sparse_times_dense,
     "cumsum": _unary_linear,
     "fft": _unary_linear,
     "reduce_window_sum": _unary_linear,
@@ -420,6 +429,11 @@ def _broadcast(poly: Polynomial, shape: Shape, target: Shape) -> Polynomial:
 
 def _is_known(value: Value) -> bool:
     return isinstance(value, Node) and value.known
+
+
+def _value(known: Value) -> np.ndarray:
+    assert isinstance(known, Node)
+    return known.value
 
 
 def _has_x(values: Sequence[Value]) -> bool:
