@@ -73,15 +73,15 @@ properties:
     required: [seed, draws]
     properties:
       seed: *seed
-      draws: {type: integer, minimum: 100}
+      draws: {type: integer, minimum: 100, maximum: 100000}
 
   calibration:
     <<: *block
     required: [seed, size, replicates]
     properties:
       seed: *seed
-      size: {type: integer, minimum: 4, maximum: 256}
-      replicates: {type: integer, minimum: 10}
+      size: {type: integer, minimum: 4, maximum: 24}
+      replicates: {type: integer, minimum: 10, maximum: 2000}
 
   restoration:
     <<: *block
