@@ -130,7 +130,7 @@ def test_the_approximate_marginal_is_calibrated_on_windows_drawn_from_the_model(
     model = model_on(shape, theta)
     spread = np.sqrt(model.blur**2 * model.scene + model.noise)
     scores = []
-    for _ in range(20):
+    for _ in range(60):
         window = convolve(rng.standard_normal(shape), spread)[None, :80, :80]
         mode = fit(window, build_prior(window, {}, 1.0), rng, lambda share: None).mode
         scores.append((mode.theta - theta) / np.sqrt(linalg.inv(mode.information).diagonal()))
