@@ -49,11 +49,12 @@ def scores(order: np.ndarray, ordered: np.ndarray, out: np.ndarray) -> None:
 
 
 def fold(order: np.ndarray, ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`sort` of the distances from the median."""
+    """`sort` of the distances from the median. They form two sorted runs, which only merge."""
     half = len(order) // 2
     distances = np.abs(ordered - (ordered[half - 1] + ordered[half]) / 2)
-    merged, folded = sort(distances)
-    return order.take(merged), folded
+    order, distances = (np.concatenate([x[half - 1 :: -1], x[half:]]) for x in (order, distances))
+    merged = distances.argsort(kind="stable")
+    return order.take(merged), distances.take(merged)
 
 
 def quantile(ordered: np.ndarray, probability: float) -> float:
