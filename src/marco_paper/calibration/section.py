@@ -59,7 +59,12 @@ def recovery_values(prior_draw: Run, photograph: Run, blur_metrics: pd.DataFrame
         "photograph": study[["mean", "sd", "rhat"]].to_numpy().T,
         "prior_draw": (y.mean(axis=(0, 1)), y.std(axis=(0, 1)), prior_draw.arrays["rhat"]),
     }
-    values: dict[str, Any] = {"truth": truth, "within": RECOVERED_WITHIN}
+    powers = [radial_power(run.arrays["sharp"])[1] for run in (photograph, prior_draw)]
+    values: dict[str, Any] = {
+        "truth": truth,
+        "within": RECOVERED_WITHIN,
+        "power_ratio": np.median(powers[0] / powers[1]),
+    }
     for (name, (mean, sd, rhat)), run in zip(
         posteriors.items(), (photograph, prior_draw), strict=True
     ):
@@ -134,7 +139,9 @@ def recovery_figure(prior_draw: Run, photograph: Run, photograph_run: Run) -> Fi
         spectrum.loglog(*radial_power(run.arrays["sharp"]), color=color)
     truth = tuple(np.exp(prior_draw.arrays["true_y"][:2]))
     posterior.plot(*truth, "k+", ms=7)
-    posterior.annotate("truth", truth, (-9, 0), textcoords="offset points", ha="right", va="center")
+    posterior.annotate(
+        "truth", truth, (-15, 0), textcoords="offset points", ha="right", va="center"
+    )
     posterior.set(title="posterior", xlabel="$s_1$", ylabel="$s_2$")
     prior = simulate.prior_power(len(prior_draw.arrays["sharp"]), prior_draw.header["prior_sd"])
     spectrum.loglog(*_ring_means(prior), "k--", lw=0.7, label="prior")

@@ -49,4 +49,5 @@ def _for_print(text: str) -> str:
     """The CSV's 2e-9, -1 and R-hat as they are typeset, with no line break inside a relation."""
     text = re.sub(r"(\d)e(-\d+)", lambda m: f"{m[1]}×10{m[2].translate(_SUPERSCRIPTS)}", text)
     text = re.sub(r"(?<!\w)-(?=\d)", "−", re.sub(r"\b1×10", "10", text))
-    return re.sub(r"([≤≥<>=]) ", "\\1\N{NO-BREAK SPACE}", text).replace("R-hat", "R\u0302")
+    text = re.sub(r" = |[≤≥<>] |\(\w+, ", lambda m: m[0].replace(" ", "\N{NO-BREAK SPACE}"), text)
+    return text.replace("R-hat", "R\u0302")
