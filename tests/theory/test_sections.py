@@ -22,12 +22,14 @@ SECTIONS = Path(__file__).parents[2] / "paper/sections"
 def prose(evidence, tmp_path):
     def fill(name, values, **results):
         write_json(tmp_path / "values.json", values)
-        config = evidence.config | {"theory": {"draws": 4000}}
         results["deblurring"] = {
             "timings": {"marco": {"acceptance": 0.5}},
             "pixels": {"oneblock": {"marco_ess_ratio": 2.9}},
         }
-        given = read_json(tmp_path / "values.json") | {"config": config, "results": results}
+        given = read_json(tmp_path / "values.json") | {
+            "config": evidence.config,
+            "results": results,
+        }
         return " ".join(render(SECTIONS / f"{name}.tex.j2", given).split())
 
     return fill

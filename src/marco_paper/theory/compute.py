@@ -25,7 +25,7 @@ def compute(seed: int, draws: int) -> Tables:
             "transitions": transitions.table(targets, seed, steps=per_chain),
             "acceptance": acceptance.table(seed, draws=per_chain),
             "conditioning": conditioning.table(seed),
-            "hessian": hessian.table(hessian.cases(seed), seed, draws),
+            "hessian": hessian.table(hessian.cases(seed), seed, max(hessian.FEWEST_DRAWS, draws)),
             "mixing": mixing.table(seed, chains=max(2000, draws // 4)),
             "potentials": misprints.potentials(),
             "funnel_hessian": misprints.funnel_hessian(),

@@ -13,6 +13,7 @@ from marco_paper.theory import logcosh
 from marco_paper.theory.compiling import quick_jit
 
 IMAGE_SIZE = 8
+FEWEST_DRAWS = 4000  # the terms are skewed: with far fewer, their standard errors mislead
 
 
 def cases(seed: int) -> dict[str, tuple[marco.Model, np.ndarray]]:
@@ -43,6 +44,7 @@ def table(models: dict[str, tuple[marco.Model, np.ndarray]], seed: int, draws: i
                     {
                         "target": name,
                         "point": point,
+                        "draws": draws,
                         "diagonal": i == j,
                         "autodiff": exact[i, j],
                         "estimate": terms[:, i, j].mean(),

@@ -102,6 +102,7 @@ def _hessian(table: pd.DataFrame) -> list[dict[str, Any]]:
             {
                 "target": target,
                 "entries": len(entries),
+                "draws": entries["draws"].min(),
                 "resolution": (error / exact.abs())[entries["diagonal"]].median(),
                 "score": ((entries["estimate"] - exact).abs() / error).max(),
                 "control_score": ((entries["without_covariance"] - exact).abs() / error).max(),
