@@ -1,7 +1,6 @@
 """Each heavy job's peak memory and time on one core, as a function of its size.
 
-The constants are fitted to the jobs' own records in provenance.json. docs/cluster.md has the
-measurements.
+The constants follow the jobs' own records in provenance.json. docs/cluster.md has the measurements.
 """
 
 from typing import Any
@@ -16,23 +15,23 @@ def _steps(config: dict[str, Any]) -> tuple[int, int]:
 
 
 def deblurring(config: dict[str, Any]) -> Cost:
-    """The dearest sampler's, for all: samplers that are compared must get the same CPUs."""
-    pixels, (steps, _) = config["deblurring"]["size"] ** 2, _steps(config)
+    """The joint sampler's, for all: samplers that are compared must get the same CPUs."""
+    pixels, (steps, kept) = config["deblurring"]["size"] ** 2, _steps(config)
     return {
-        "mem_mb": 800 + 4e-4 * pixels * config["sampling"]["chains"],
-        "seconds": 10 + 6e-8 * pixels * steps,
+        "mem_mb": 720 + 4e-4 * pixels * config["sampling"]["chains"] + 2e-4 * kept,
+        "seconds": 15 + 1.5e-7 * pixels * steps,
     }
 
 
 def pixel_diagnostics(config: dict[str, Any]) -> Cost:
     pixels, (_, kept) = config["deblurring"]["size"] ** 2, _steps(config)
-    return {"mem_mb": 600 + 2e-3 * kept, "seconds": 4 + 7e-8 * pixels * kept}
+    return {"mem_mb": 560 + 2e-3 * kept + 2e-4 * pixels, "seconds": 4 + 2.2e-7 * pixels * kept}
 
 
 def funnels(config: dict[str, Any], count: int, dims: list[int]) -> Cost:
-    """`count` runs at each of `dims`."""
+    """`count` runs at each of `dims`, none of them compiled yet."""
     steps, kept = _steps(config)
     return {
-        "mem_mb": 700 + 3e-5 * kept * max(dims),
-        "seconds": 5 + count * sum(2 + 1e-7 * steps * dim for dim in dims),
+        "mem_mb": 550 + 15 * count * len(dims) + 2.5e-5 * kept * max(dims),
+        "seconds": 5 + count * sum(4 + 2e-7 * steps * dim for dim in dims),
     }

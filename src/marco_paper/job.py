@@ -17,10 +17,13 @@ from marco_paper.errors import StudyError
 from marco_paper.files import write_json
 
 COMPILATION_CACHE = ".compiled"
+_QUICK_COMPILATION = "--xla_backend_optimization_level=1"
 
 
 @contextmanager
-def job(snakemake: Any, *, share_compilation: bool = False) -> Iterator[None]:
+def job(
+    snakemake: Any, *, share_compilation: bool = False, quick_compilation: bool = False
+) -> Iterator[None]:
     """Run a block as a job: logged, held to its device, and recorded for provenance.json.
 
     Import JAX, or anything that imports it, inside the block and not before.
@@ -29,6 +32,8 @@ def job(snakemake: Any, *, share_compilation: bool = False) -> Iterator[None]:
         snakemake: The object that Snakemake gives a script.
         share_compilation: Reuse programs that other jobs on this machine have compiled. Leave
             it off where the compilation time is reported.
+        quick_compilation: Optimise programs less, for a job that compiles for longer than it
+            runs. Leave it off where any time is reported.
     """
     outdir, log = Path(snakemake.config["outdir"]), Path(snakemake.log[0])
     began, clock = datetime.now(UTC), time.perf_counter()
@@ -39,6 +44,8 @@ def job(snakemake: Any, *, share_compilation: bool = False) -> Iterator[None]:
         devices.keep_to_cpus(snakemake.threads)
         if share_compilation:
             _share_compilation(outdir)
+        if quick_compilation:
+            os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILATION} {os.environ.get('XLA_FLAGS', '')}"
         devices.keep_to_device(gpu=bool(snakemake.resources.get("gpu")))
         software = provenance.software()
         yield

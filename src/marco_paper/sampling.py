@@ -20,7 +20,7 @@ _PHASES = ("compile", "warmup", "sampling", "conditional")
 
 
 def run_sampler(
-    model: marco.Model, sampler: str, seed: int, sizes: dict[str, int], **options: Any
+    model: marco.Model, sampler: str, seed: int, sizes: dict[str, Any], **options: Any
 ) -> tuple[Run, Any]:
     """The run, with y and its diagnostics; and apart from it the draws of x, which may be large."""
     result = marco.sample(model, seed, **sizes, **_OPTIONS[sampler], progress=False, **options)

@@ -1,9 +1,11 @@
 """The images, and the violins of the pixels' ESS and MCSE."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
+from matplotlib.ticker import MaxNLocator
 
 from marco_paper.runs import Run
 from marco_paper.samplers import COLORS, LABELS, RHAT_LIMIT, SAMPLERS
@@ -64,24 +66,31 @@ def _panel(
         ticks.append(LABELS[sampler] + ("" if found["x_rhat"].max() <= RHAT_LIMIT else "$^†$"))
     axes.set_xticks(range(len(SAMPLERS)), ticks)
     axes.set_xlim(-0.55, len(SAMPLERS) - 0.45)
-    low, high = axes.get_ylim()
-    axes.set_ylim(min(low, np.floor(high - 0.5)), max(high, np.ceil(low + 0.5)))
-    decades = np.arange(np.floor(low) - 1, np.ceil(high) + 1)
-    limits = axes.get_ylim()
-    axes.set_yticks((decades[:, None] + np.log10(np.arange(2, 10))).ravel(), minor=True)
-    axes.yaxis.set_major_locator(MultipleLocator(1))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda power, _: f"$10^{{{power:.0f}}}$"))
-    axes.set(ylim=limits, ylabel=label)
+    _label_powers(axes)
+    axes.set_ylabel(label)
 
     zoom = axes.inset_axes(inset)
     _violin(zoom, pixels["marco"].arrays[name], 0, COLORS["marco"])
-    marks = MaxNLocator(3).tick_values(*10 ** np.array(zoom.get_ylim()))
-    marks = [mark for mark in marks if zoom.get_ylim()[0] < np.log10(max(mark, 1e-300))]
-    limits = zoom.get_ylim()
-    zoom.set_yticks(np.log10(marks), [f"{mark:,.6g}" for mark in marks], fontsize=7)
-    zoom.set(xticks=[], ylim=limits, facecolor="0.97")
+    _mark(zoom, MaxNLocator(3).tick_values(*10 ** np.array(zoom.get_ylim())))
+    zoom.tick_params(labelsize=7)
+    zoom.set(xticks=[], facecolor="0.97")
     zoom.set_title(f"{LABELS['marco']}, magnified", fontsize=7, pad=3)
     zoom.spines[:].set(visible=True, color="0.6")
+
+
+def _label_powers(axes: Axes) -> None:
+    """Make an axis of base-10 logarithms read like a logarithmic axis."""
+    low, high = axes.get_ylim()
+    decades = 10 ** np.arange(np.floor(low), np.ceil(high) + 1)
+    _mark(axes, np.outer(decades, [1] if high - low > 2.5 else [1, 2, 5]).ravel())
+    _mark(axes, np.outer(decades, np.arange(2, 10)).ravel(), minor=True)
+
+
+def _mark(axes: Axes, values: Iterable[float], minor: bool = False) -> None:
+    low, high = axes.get_ylim()
+    shown = [value for value in values if 10**low <= value <= 10**high]
+    labels = ["" if minor else f"{value:,g}" for value in shown]
+    axes.set_yticks(np.log10(shown), labels, minor=minor)
 
 
 def _violin(axes: Axes, values: np.ndarray, position: int, color: str) -> None:

@@ -30,7 +30,7 @@ def sample(
         if store and needed > (free := shutil.disk_usage(folder).free):
             reason = f"the draws take {needed / 1e6:,.0f} MB, and {free / 1e6:,.0f} MB are free"
             raise no_room(draws_path or run_path, reason)
-        run, _ = run_sampler(model, sampler, settings["seed"], sizes, store=store)
+        run, _ = run_sampler(model, sampler, data.header["seed"], sizes, store=store)
         runs.save(run_path, run.header | {"settings": settings}, run.arrays)
         if draws_path:
             (folder / "x.npy").replace(Path(draws_path))

@@ -2,6 +2,7 @@
 
 import random
 import statistics
+from typing import Any
 
 import marco
 from marco_paper import runs
@@ -32,7 +33,8 @@ def scale(
 ) -> None:
     """Store each funnel's y and diagnostics. Its x, diagnosed at once, is too large to keep."""
     variant = BATCHED if sampler == "oneblock" else sampler  # the same draws, and nothing is timed
-    funnels, arrays = read_json(funnels_path)["funnels"], {}
+    funnels = read_json(funnels_path)["funnels"]
+    arrays: dict[str, Any] = {}
     # In any order the draws are the same. In different orders, jobs that run side by side share
     # the work of compiling.
     for index in random.sample(range(len(funnels)), len(funnels)):
