@@ -8,9 +8,11 @@ ESS is the smallest bulk ESS over all variables. "ESS/s" counts the time after w
 MarCo includes drawing x and checking the draws. "Whole call" is from the model to the draws.
 """
 
+import os
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +25,7 @@ from benchmarks._harness import Row, in_fresh_process
 from benchmarks._numpyro import timed_nuts
 
 SUITE = "own_models"
-CHAINS, WARMUP, DRAWS = 2, 500, 1000
+CHAINS, WARMUP, DRAWS = 2, 500, 2000
 
 
 def _normal(name: str, centred: bool, prior: Any, colour: Callable[[Any], Any]) -> Any:
@@ -134,12 +136,12 @@ def run_marco(name: str, seed: int, *options: Any) -> Run:
 
 
 def run_nuts(name: str, seed: int, centred: bool) -> Run:
-    numpyro.set_host_device_count(CHAINS)
     case = CASES[name]
     options = {
         "model": case.model,
         "dense_mass": case.dense_mass,
         "target_accept_prob": case.target_accept,
+        "max_tree_depth": (7, 10),  # early warm-up, with no mass matrix yet, wastes deep trees
     }
     # As `marco.sample` does for itself: idle BLAS threads make the centred forms far slower.
     with threadpool_limits(1, "blas"):
@@ -147,11 +149,16 @@ def run_nuts(name: str, seed: int, centred: bool) -> Run:
     return Run(_smallest_ess(draws), seconds, whole)
 
 
+def _nuts_on_two_cores(name: str, seed: int, centred: bool) -> Run:
+    with mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES=str(CHAINS)):  # read as JAX starts
+        return in_fresh_process(run_nuts, name, seed, centred)[0]
+
+
 def _compare(name: str, repeats: int) -> tuple[list[Row], list[tuple[Run, float, int]]]:
-    forms = {form: in_fresh_process(run_nuts, name, 0, form)[0] for form in (True, False)}
+    forms = {form: _nuts_on_two_cores(name, 0, form) for form in (True, False)}
     centred = max(forms, key=lambda form: forms[form].rate)
     nuts = [forms[centred]]
-    nuts += [in_fresh_process(run_nuts, name, seed, centred)[0] for seed in range(1, repeats)]
+    nuts += [_nuts_on_two_cores(name, seed, centred) for seed in range(1, repeats)]
     measured = [in_fresh_process(run_marco, name, seed) for seed in range(repeats)]
     ours = [result[0] for result in measured]
     pairs = list(zip(ours, nuts, strict=True))

@@ -211,3 +211,23 @@ def test_a_missing_numpyro_is_named_and_not_needed_for_import():
     code += "marco.from_numpyro(print, marginalize=['x'])"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "marco-mcmc[numpyro]" in run.stderr.splitlines()[-1]
+
+
+def test_numpy_data_is_shared_with_the_users_32_bit_traces():
+    group, data = GROUP.copy(), 1e3 + DATA
+
+    def model():
+        x = sample("x", dist.Normal(1e3, 1.0).expand([3]))
+        sample("obs", dist.Normal(x[group], sample("noise", dist.LogNormal())), obs=data)
+
+    def users_own(x):
+        return numpyro_density(model)({"x": x}, {"noise": 0.0})
+
+    covariance = np.eye(8) + (group[:, None] == group)
+    exact = stats.multivariate_normal(cov=covariance).logpdf(data - 1e3) + stats.norm.logpdf(0)
+    with jax.enable_x64(False):
+        compiled = jax.jit(users_own)
+        before = compiled(jnp.full(3, 1e3))
+        derived = marco.from_numpyro(model, marginalize=["x"])
+        assert float(derived.log_marginal({"noise": 0.0})) == pytest.approx(exact, abs=1e-10)
+        assert jax.jit(lambda x: users_own(x))(jnp.full(3, 1e3)) == before

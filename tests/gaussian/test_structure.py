@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpyro import sample
 
 import marco
-from marco.gaussian._build import trace_wide
 from marco.gaussian._derive import Derivation
+from marco.gaussian._tracing import trace_wide
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

@@ -81,12 +81,12 @@ class Atoms:
         if not len(rest.atom):
             return constant(base.reshape(shape).astype(dtype))
         last = next((length for length in shape[::-1] if length > 1), 1)
-        atoms, combine = _layers(rest, last, self.branched) or _scatter(rest)
-        offset = base if base.any() else None
+        atoms, combine = _layers(rest, last, self.branched) or _scatter(rest, last)
+        size, offset = poly.size, base.reshape(shape) if base.any() else None
 
         def assemble(values: Any) -> Any:
-            total = combine(values).ravel()
-            return (total if offset is None else total + offset).reshape(shape).astype(dtype)
+            total = jnp.broadcast_to(combine(values), (size // last, last)).reshape(shape)
+            return (total if offset is None else total + offset).astype(dtype)
 
         return Node(assemble, [self.take(atoms)], shape, np.dtype(dtype))
 
@@ -131,6 +131,8 @@ def _layers(
     atoms, coefficients = np.zeros(shape[:2], np.int64), np.zeros(shape, poly.coefficient.dtype)
     atoms[layer, line[first]] = poly.atom[first]
     coefficients[layer[pair], line, position] = poly.coefficient
+    if (coefficients == coefficients[..., :1]).all():  # as in a prior that all groups share
+        coefficients = coefficients[..., :1]
 
     def combine(values: Any) -> Any:
         if shape[0] > _SCATTER_COST or guarded:
@@ -143,14 +145,14 @@ def _layers(
     return atoms, combine
 
 
-def _scatter(poly: Polynomial) -> tuple[np.ndarray, Callable[[Any], Any]]:
+def _scatter(poly: Polynomial, last: int) -> tuple[np.ndarray, Callable[[Any], Any]]:
     size, element, coefficient = poly.size, poly.element, poly.coefficient
     one_each = bool((poly.counts == 1).all())
 
     def combine(values: Any) -> Any:
         terms = values * coefficient
-        if one_each:
-            return terms
-        return jnp.zeros(size, terms.dtype).at[element].add(terms, indices_are_sorted=True)
+        if not one_each:
+            terms = jnp.zeros(size, terms.dtype).at[element].add(terms, indices_are_sorted=True)
+        return terms.reshape(-1, last)
 
     return poly.atom, combine

@@ -21,25 +21,6 @@ def deriving() -> Iterator[None]:
         yield
 
 
-def trace_wide(function: Callable[..., Any], *like: PyTree) -> tuple[Any, PyTree]:
-    """The jaxpr of a function of real arrays shaped like these, and the shapes of its results."""
-
-    def attempt(dtype: Any) -> tuple[Any, PyTree]:
-        with jax.enable_x64(dtype == np.float64):
-            arguments = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), dtype), like)
-            return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-
-    try:
-        return attempt(np.float64)
-    except TypeError as error:
-        # Code written for float32, such as a loop that starts from float32 data, may not accept
-        # float64. Its trace is run in double precision all the same.
-        try:
-            return attempt(np.float32)
-        except TypeError:
-            raise error from None
-
-
 def build_model(
     derivation: Derivation,
     x_like: PyTree,

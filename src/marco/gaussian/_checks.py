@@ -37,7 +37,7 @@ class Checks:
         self._derivation, self._shapes, self._show = derivation, y_shapes, show
         self._measure = jax.jit(partial(measure, derivation), compiler_options=_quick_to_compile())
         self._noise = np.random.default_rng(0).standard_normal(derivation.elements.shape)
-        self._affordable = int(np.clip(_WORK // derivation.work, 4, 64))
+        self._affordable = int(np.clip(_WORK // derivation.work, 4, 32))
 
     def at_starts(self, starts: np.ndarray) -> None:
         with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -62,18 +62,17 @@ class Checks:
             if not draws.size:
                 return
             extremes = np.stack([draws.argmin(axis=0), draws.argmax(axis=0)], axis=1).ravel()
-            spread = np.linspace(0, len(draws) - 1, self._affordable // 2).astype(int)
+            spread = np.linspace(0, len(draws) - 1, self._affordable // 4).astype(int)
             kept = draws[np.unique([*extremes[: self._affordable], *spread])]
-            health = np.empty(len(kept))
-            for i, probe in enumerate(map(self._probe, kept)):
-                health[i] = probe.health
-                if probe.finite and probe.health > 0:
+            best = worst = self._probe(draws[0])
+            for probe in map(self._probe, kept):
+                worst, _, best = sorted((best, worst, probe), key=lambda one: one.health)
+                if probe.health > 0:
                     self._check_agreement(probe)
-            worst = self._probe(kept[health.argmin()])
             if worst.finite and worst.flaw:
                 self._refuse_improper(worst.flaw, worst.y)
             # A chain turns back where the conditional is improper, so the draws alone miss it.
-            best, centre = self._probe(kept[health.argmax()]), np.median(draws, axis=0)
+            centre = np.median(draws, axis=0)
             beyond = centre + 2 * (draws[extremes[: self._affordable]] - centre)
             points = np.concatenate([beyond, self._around(centre, draws.std(axis=0), (10,))])
             health, finite = self._survey(points)
@@ -90,7 +89,7 @@ class Checks:
     def _around(
         self, centre: np.ndarray, unit: np.ndarray | float, reaches: Sequence[float]
     ) -> np.ndarray:
-        count = min(self._affordable // 4, 4 * len(reaches)) if centre.size else 0
+        count = min(self._affordable // 3, 4 * len(reaches)) if centre.size else 0
         steps = np.random.default_rng(0).uniform(-1, 1, (count, centre.size))
         steps *= np.resize(reaches, count)[:, None] / np.abs(steps).max(1, initial=0)[:, None]
         return centre + unit * np.concatenate([steps, -steps])
@@ -140,7 +139,7 @@ class Checks:
         if not np.isfinite(probe.terms).all():
             self._refuse_not_finite(probe, f"at {self._at(probe.y)}")
         gap = probe.gap
-        if abs(gap) > probe.tolerance and all(
+        if not probe.agrees and all(
             math.isclose(self._probe(_nudged(probe.y, step)).gap, gap, rel_tol=0.02)
             for step in (1e-6, -2e-6, 3e-6)
         ):
@@ -174,7 +173,7 @@ class Checks:
 
 @cache
 def _quick_to_compile() -> dict[str, Any]:
-    """A probe runs about a hundred times, so compiling it costs more than running it."""
+    """A probe runs a few dozen times, so compiling it costs more than running it."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 0}
     quicker = options | {"xla_cpu_use_fusion_emitters": False}
     try:

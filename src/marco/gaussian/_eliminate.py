@@ -84,22 +84,29 @@ def _stage(rows: Rows, partner: np.ndarray, elements: np.ndarray) -> Stage:
 
 def _gram_schmidt(rows: Rows, partner: np.ndarray, padding: np.ndarray) -> Stage:
     """Modified Gram-Schmidt, which is backward stable for least squares."""
+    size, groups = padding.shape
     rest, pivots, multipliers = rows.values, [], []
+    if groups == 1:  # without the axis of length one, XLA makes fewer copies
+        rest = rest[..., 0]
     for pad in padding:
-        head = dual(rest[0], rows.weights, partner)
-        products = rest[..., 0] @ head if len(pad) == 1 else jnp.sum(rest * head, axis=1)
+        if groups == 1:
+            products = rest @ dual(rest[0][:, None], rows.weights, partner)[:, 0]
+        else:
+            products = jnp.sum(rest * dual(rest[0], rows.weights, partner), axis=1)
         pivots.append(products[0] + pad if pad.any() else products[0])
         multipliers.append(products[1:] / pivots[-1])
         rest = rest[1:] - multipliers[-1][:, None] * rest[0]
 
     def back_substitute(noise: jax.Array, others: jax.Array) -> jax.Array:
-        later = jnp.broadcast_to(others[:, None], (len(others), noise.shape[1]))
-        for j in reversed(range(len(padding))):
-            x = noise[j] * jax.lax.rsqrt(pivots[j]) - jnp.sum(multipliers[j] * later, axis=0)
-            later = jnp.concatenate([x[None], later])
-        return later[: len(padding)]
+        later: list[jax.Array] = []
+        for j in reversed(range(size)):
+            own, shared = multipliers[j][: len(later)], multipliers[j][len(later) :]
+            mean = -sum(map(jnp.multiply, own, later), others @ shared)
+            later.insert(0, mean + noise[j] / jnp.sqrt(pivots[j]))
+        return jnp.stack(later)
 
-    return Stage(rows, partner, jnp.stack(pivots), rest, back_substitute)
+    stacked = jnp.stack(pivots).reshape(size, groups)
+    return Stage(rows, partner, stacked, rest.reshape(len(rest), -1, groups), back_substitute)
 
 
 def _cholesky_twice(rows: Rows, partner: np.ndarray, padding: np.ndarray) -> Stage:

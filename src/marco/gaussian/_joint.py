@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco._model import Model, PyTree, Readout
-from marco.gaussian._build import build_model, deriving, trace_wide
+from marco.gaussian._build import build_model, deriving
 from marco.gaussian._derive import Derivation
+from marco.gaussian._tracing import trace_wide
 
 
 def from_joint(

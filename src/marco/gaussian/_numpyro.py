@@ -14,13 +14,14 @@ import numpy as np
 from jax.extend import core
 
 from marco._model import Model, Readout
-from marco.gaussian._build import build_model, deriving, trace_wide
+from marco.gaussian._build import build_model, deriving
 from marco.gaussian._derive import Derivation
 from marco.gaussian._form import listed
 from marco.gaussian._graph import Node, program
 from marco.gaussian._groups import too_dense
 from marco.gaussian._interpreter import Interpreter
 from marco.gaussian._polynomial import MAX_DENSE
+from marco.gaussian._tracing import trace_wide
 
 if TYPE_CHECKING:
     from marco.gaussian._sites import Site, Survey

@@ -61,7 +61,7 @@ class Probe:
     def scales(self) -> list[np.ndarray]:
         """For each pivot, the size of the terms that it is summed from."""
         sizes = [
-            np.einsum("crg,crg,rg->cg", abs(values), abs(values[:, block.partner]), abs(weights))
+            np.abs(values * values[:, block.partner] * weights).sum(axis=1)
             for block, (values, weights) in zip(self._blocks, self._rows, strict=True)
         ]
         width = len(self._blocks[-1].elements)
@@ -105,9 +105,11 @@ class Probe:
         return float(self.terms.sum() - derived)
 
     @property
-    def tolerance(self) -> float:
-        """The gap that rounding could explain."""
+    def agrees(self) -> bool:
+        """Whether rounding could explain the gap."""
         total = 1e-6 * (self._size + np.abs(self.terms).sum() + abs(self._measured["constant"]))
+        if abs(self.gap) <= total:
+            return True
         *own, border = self._measured["x"]
         for block, (values, weights), x in zip(
             self._blocks, self._rows, [*own, border[:0]], strict=True
@@ -116,7 +118,7 @@ class Probe:
             parts = values * np.concatenate([x, shared])[:, None]
             error, row = 1e-13 * np.abs(parts).sum(axis=0), np.abs(parts.sum(axis=0))
             total += np.sum(np.abs(weights) * error * (row + error)[block.partner])
-        return float(total)
+        return not abs(self.gap) > total
 
     @cached_property
     def _ratios(self) -> list[np.ndarray]:

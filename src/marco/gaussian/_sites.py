@@ -11,6 +11,8 @@ from numpyro import distributions, handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
+from marco.gaussian._tracing import trace_wide
+
 _JACOBIAN = " (its Jacobian)"
 
 
@@ -67,7 +69,7 @@ def survey(model: Callable[[], Any]) -> Survey:
 
     # Validating a covariance would allocate it. `evaluate` validates, once sizes are checked.
     with numpyro.validation_enabled(False):
-        jax.eval_shape(run)
+        trace_wide(run)
     return Survey(latent, other)
 
 
