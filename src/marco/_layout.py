@@ -137,6 +137,7 @@ def _check_joint(model: Model, x: PyTree, y: PyTree) -> None:
 
 
 def _check_names(names: list[str]) -> None:
+    names = [name.replace("/", ".") for name in names]  # as they are under ArviZ 1
     for name in names:
         if name in ("chain", "draw"):
             raise ValueError(f"`{name}` names an axis of the result. Rename that key of x or y.")

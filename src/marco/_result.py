@@ -26,9 +26,11 @@ def to_arviz(
         data = {name: (axes[name], values) for name, values in variables.items()}
         return xarray.Dataset(data, coords, attrs)
 
-    groups = {"posterior": dataset(posterior), "sample_stats": dataset(stats)}
     if version("arviz").startswith("0."):
-        return _old_arviz().InferenceData(**groups)
+        return _old_arviz().InferenceData(posterior=dataset(posterior), sample_stats=dataset(stats))
+    # A tree reads a slash as a path, and NumPyro's `scope` puts one in site names.
+    posterior = {name.replace("/", "."): values for name, values in posterior.items()}
+    groups = {"posterior": dataset(posterior), "sample_stats": dataset(stats)}
     return xarray.DataTree.from_dict(groups)
 
 
