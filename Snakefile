@@ -36,7 +36,7 @@ rule all:
 
 
 onstart:
-    build.begin(config)
+    build.begin(workflow, config)
 
 
 onsuccess:

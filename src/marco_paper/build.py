@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from marco_paper import lock
+from marco_paper.cluster import check_paths
 from marco_paper.config import Config, load_config
 from marco_paper.errors import StudyError
 from marco_paper.files import remove_partial
@@ -35,6 +36,8 @@ def configure(workflow: Any, config: Config) -> None:
             schema = root / "workflow/schemas/config.schema.yaml"
             config.update(load_config(path, config | _verbatim(workflow), schema))
             os.environ[_RESOLVED] = json.dumps(config)
+            # Jobs no longer need --config, which Snakemake would quote unsafely for their shell.
+            workflow.config_settings.config_args = []
     _make_python_safe_for_shell()
 
 
@@ -54,9 +57,11 @@ def environment(workflow: Any) -> str:
     return "marco" if "CONDA" in methods else str(Path(workflow.basedir, "environment.yml"))
 
 
-def begin(config: Config) -> None:
+def begin(workflow: Any, config: Config) -> None:
     """Take the output folder, and clear away what a killed run left in it."""
     with _without_traceback():
+        if workflow.non_local_exec:
+            check_paths(str(Path.cwd()), config["outdir"], str(workflow.basedir))
         lock.hold_run(config["outdir"])
     tidy(config)
 

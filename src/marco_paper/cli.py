@@ -27,7 +27,8 @@ def main() -> None:
         "--configfile", "--configfiles", nargs="+", type=Path, default=[], help=argparse.SUPPRESS
     )
     given = sys.argv[1:]
-    if given and given[0].startswith("-") and given[0] not in ("-h", "--help", "--smoke"):
+    first = next((word for word in given if word != "--smoke"), "")
+    if first.startswith("-") and first not in ("-h", "--help"):
         parser.error("put DIR before Snakemake's options")
     arguments, options = parser.parse_known_args(given)
 

@@ -1,8 +1,11 @@
 """What a rule asks of the scheduler."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
+
+from marco_paper.errors import StudyError
 
 _MEMORY_MARGIN = 1.5
 _TIME_MARGIN = 4  # a cluster's cores and file systems can be far slower than those measured
@@ -59,3 +62,18 @@ class Site:
 def threads_for(seconds: float) -> int:
     """The threads worth giving to work that takes `seconds` on one core."""
     return max(1, min(_MOST_THREADS, int(seconds / _SECONDS_PER_THREAD)))
+
+
+def check_paths(workdir: str, *others: str) -> None:
+    """Refuse the few paths that would not reach a cluster job as they are.
+
+    Snakemake quotes them as Python does and not as a shell does, and sbatch reads %j and the like
+    in the path of a job's log, which is under `workdir`.
+    """
+    for path in (workdir, *others):
+        misquoted = "\\" in path or ("'" in path and re.search('[$`"]', path))
+        if misquoted or (path == workdir and re.search(r"%\d*[%AabJjNnstux]", path)):
+            raise StudyError(
+                f"SLURM jobs cannot be given the path {path}. Use one without a backslash, "
+                'without a % before a letter, and without an apostrophe beside $, ` or ".'
+            )

@@ -8,6 +8,8 @@ from importlib import metadata
 import pytest
 from pipeline.support import configured
 
+from marco_paper.cluster import check_paths
+from marco_paper.errors import StudyError
 from marco_paper.files import read_json, write_json
 from marco_paper.provenance import software, write_provenance
 
@@ -46,3 +48,10 @@ def test_provenance_lists_the_jobs_behind_the_files_that_are_there(tmp_path):
     assert found["seeds"]["deblurring.seed"] == found["config"]["deblurring"]["seed"] == 7
     assert found["seeds"]["funnel.scaling.seeds"] == [0, 1, 2, 3, 4]
     assert found["packages"]["jax"] == metadata.version("jax")
+
+
+@pytest.mark.parametrize("path", ["/a\\b", "/it's $HOME", "/50%j"])
+def test_a_path_that_would_change_on_its_way_to_a_cluster_job_is_refused(path):
+    check_paths("/l'étude 5% & #1", "50%j", "/$HOME")
+    with pytest.raises(StudyError, match="SLURM jobs cannot be given the path"):
+        check_paths(path)

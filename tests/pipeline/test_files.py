@@ -3,12 +3,14 @@
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from marco_paper import runs
 from marco_paper.deblurring.pixels import moments
+from marco_paper.deblurring.sampling import sample
 from marco_paper.errors import StudyError
 from marco_paper.files import atomic, read_json, write_csv, write_json, write_text
 
@@ -33,6 +35,16 @@ def test_running_out_of_room_names_the_file(tmp_path):
     done = subprocess.run([sys.executable, "-c", code, path], capture_output=True, text=True)
     assert f"StudyError: Cannot write {path}: " in done.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_draws_that_would_not_fit_are_refused_before_sampling(tmp_path, monkeypatch):
+    data = tmp_path / "data.npz"
+    runs.save(data, {"noise_sd": 0.01, "seed": 0}, {"observed": np.zeros((128, 128))})
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=10**9))
+    sizes = {"chains": 8, "warmup": 4000, "draws": 4000}
+    with pytest.raises(StudyError, match=r"marco_x.npy: the draws take 2,097 MB, and 1,000 MB"):
+        sample(data, "marco", sizes, 0.0625, tmp_path / "marco.npz", tmp_path / "marco_x.npy")
+    assert list(tmp_path.iterdir()) == [data]
 
 
 def test_a_run_comes_back_with_its_settings_and_version(tmp_path):

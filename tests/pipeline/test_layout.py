@@ -52,3 +52,11 @@ def test_a_missing_extra_is_named(tmp_path):
     done = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True)
     assert "needs the `paper` extra" in done.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_an_options_value_is_not_taken_for_the_folder(tmp_path):
+    code = "import marco_paper.cli as cli; cli.main()"
+    command = [sys.executable, "-c", code, "--smoke", "--cores", "2", "study"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "put DIR before Snakemake's options" in done.stderr
+    assert list(tmp_path.iterdir()) == []

@@ -45,7 +45,7 @@ def on_cpus(slurm, tmp_path_factory):
         return next((job for job in running if "sample_deblurring" in job["Comment"]), None)
 
     with log.open("w") as out:
-        arguments = command(*PROFILE, "--config", "device=cpu")
+        arguments = command(*PROFILE, "--config", "device=cpu", "title=It's $(touch expanded)")
         run = subprocess.Popen(arguments, cwd=folder, env=slurm.env, stdout=out, stderr=out)
     try:
         cancelled = wait_for(sampling, run)
@@ -96,6 +96,10 @@ def test_a_cancelled_job_is_retried_with_twice_the_memory_and_time(slurm, on_cpu
     assert asked(retry) == tuple(2 * amount for amount in asked(cancelled))
 
 
+def test_the_title_never_reaches_a_jobs_shell(on_cpus):
+    assert not (on_cpus[0].parents[1] / "expanded").exists()
+
+
 def test_results_on_cpus_equal_a_local_run(on_cpus, tmp_path):
     local = workspace(tmp_path)
     snakemake(local, "--cores", "2")
@@ -103,7 +107,7 @@ def test_results_on_cpus_equal_a_local_run(on_cpus, tmp_path):
 
 
 def test_a_gpu_job_is_given_the_gpu_and_stops_at_the_device_check(slurm, tmp_path):
-    folder, before = workspace(tmp_path), slurm.jobs()
+    folder, before = workspace(tmp_path, "l'étude 5% & #1"), slurm.jobs()
     profile = folder / "slurm/config.yaml"
     site = profile.read_text().replace("# gpu_type: a100", "gpu_type: standin")
     profile.write_text(site.replace("# gpu_partition: gpu", "gpu_partition: accelerated"))
