@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.gaussian._graph import Node, Shape, constant
-from marco.gaussian._polynomial import Polynomial, check_size, classes, collect, numbers, ranks
+from marco.gaussian._polynomial import (
+    MAX_ENTRIES,
+    Polynomial,
+    check_size,
+    classes,
+    collect,
+    numbers,
+    ranks,
+)
 
 # A dense layer of coefficients costs about an eighth as much per number as a scatter.
 _SCATTER_COST = 8
@@ -27,7 +35,8 @@ class Atoms:
 
     def opaque(self, node: Node) -> Polynomial:
         """One new atom for each element, or the numbers themselves if they are known."""
-        if node.known:
+        # A large constant may be mostly zeros, as a matrix of indicators is.
+        if node.known and node.size <= 10 * MAX_ENTRIES:
             return numbers(node.value)
         check_size(node.size)
         if np.issubdtype(node.dtype, np.complexfloating):

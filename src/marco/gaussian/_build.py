@@ -5,13 +5,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from marco._model import Model, PyTree, Readout
 from marco.gaussian._checks import Checks
 from marco.gaussian._derive import Derivation
+from marco.gaussian._precision import density_in_double, in_double
 
 
 @contextmanager
@@ -51,9 +51,9 @@ def build_model(
     def y_leaves(y: PyTree) -> list[jax.Array]:
         return _leaves("y", y, y_tree, y_shapes)
 
-    marginal = _differentiable_in_double(derivation.log_marginal)
-    joint = _differentiable_in_double(derivation.log_joint)
-    conditional = _in_double(derivation.conditional)
+    marginal = density_in_double(derivation.log_marginal)
+    joint = density_in_double(derivation.log_joint)
+    conditional = in_double(derivation.conditional)
 
     def sample_conditional(key: jax.Array, y: PyTree) -> PyTree:
         noise = jax.random.normal(key, derivation.elements.shape)
@@ -66,41 +66,6 @@ def build_model(
         log_joint=lambda x, y: joint(x_leaves(x), y_leaves(y)),
         _readout=readout._replace(verify=lambda ys: checks.at_draws(_as_rows(ys))),
     )
-
-
-def _caller_is_32_bit(arguments: PyTree) -> bool:
-    """Whether this is inside the caller's own `jit`, `grad` or loop, with 64-bit off."""
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-    return is_traced and jax.dtypes.canonicalize_dtype(np.float64) != np.float64
-
-
-def _in_double(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    compiled = jax.jit(function)  # traced once, however many kernels use it
-
-    def wrapped(*arguments: PyTree) -> PyTree:
-        dtype = np.float32 if _caller_is_32_bit(arguments) else np.float64
-        with jax.enable_x64(True):
-            results = compiled(*jax.tree.map(lambda a: jnp.asarray(a, np.float64), arguments))
-            return jax.tree.map(lambda result: result.astype(dtype), results)
-
-    return wrapped
-
-
-def _differentiable_in_double(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """With 64-bit off, JAX would run the backward pass in 32 bits, so the gradient is supplied."""
-    plain = _in_double(function)
-    with_gradient = _in_double(jax.value_and_grad(lambda arguments: function(*arguments)))
-    supplied = jax.custom_jvp(plain)
-
-    @supplied.defjvp
-    def _(arguments: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-        value, gradient = with_gradient(arguments)
-        with jax.enable_x64(True):
-            value, gradient = jax.tree.map(lambda a: a.astype(np.float32), (value, gradient))
-        products = jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, tangents))
-        return value, jnp.stack(products).sum()
-
-    return lambda *arguments: (supplied if _caller_is_32_bit(arguments) else plain)(*arguments)
 
 
 def _leaves(name: str, value: PyTree, tree: Any, shapes: list) -> list[Any]:

@@ -14,8 +14,10 @@ from marco.gaussian._algebra import OBSTACLE, Algebra
 from marco.gaussian._graph import Node, Shape
 from marco.gaussian._operation import Operation, is_inexact
 from marco.gaussian._polynomial import (
+    MAX_ENTRIES,
     Polynomial,
     TooLargeError,
+    check_size,
     classes,
     collect,
     concatenate,
@@ -59,6 +61,7 @@ class Rules:
     def apply(self, op: Operation, operands: Sequence[Value]) -> list[Value]:
         """The results of an operation that has x among its operands."""
         self.algebra.operation = op
+        check_size(max(map(math.prod, op.out_shapes), default=0))
         results = self._exact(op, operands)
         if results is None and op.name in _ELEMENTWISE:
             results = [self._elementwise(op, operands)]
@@ -90,7 +93,7 @@ class Rules:
         return self._expanded[value]
 
     def _from_history(self, node: Node) -> Polynomial | None:
-        if node.origin is None or self._depth > _DEEPEST:
+        if node.origin is None or self._depth > _DEEPEST or node.size > MAX_ENTRIES:
             return None
         op, operands, index = node.origin
         if node.size <= _SMALL and op.name not in _MOVES and op.name not in _SAME:
