@@ -19,10 +19,11 @@ from pipeline.support import (
 
 pytestmark = pytest.mark.slurm
 
-# The profile is used unchanged. This cluster keeps no accounts, and answers at once.
+# The profile is used unchanged. This cluster keeps no accounts, and has no delays.
 PROFILE = [
     *("--profile", "slurm", "--slurm-no-account", "--slurm-status-command", "squeue"),
     *("--slurm-init-seconds-before-status-checks", "2", "--seconds-between-status-checks", "2"),
+    *("--latency-wait", "2"),
 ]
 
 
