@@ -32,6 +32,6 @@ def funnels(config: dict[str, Any], count: int, dims: list[int]) -> Cost:
     """`count` runs at each of `dims`, none of them compiled yet."""
     steps, kept = _steps(config)
     return {
-        "mem_mb": 550 + 15 * count * len(dims) + 2.5e-5 * kept * max(dims),
+        "mem_mb": 600 + 15 * count * len(dims) + 2.5e-5 * kept * max(dims),
         "seconds": 5 + count * sum(4 + 2e-7 * steps * dim for dim in dims),
     }
