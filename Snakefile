@@ -1,4 +1,4 @@
-"""The study: config -> data -> draws -> diagnostics -> tables and figures -> PDF."""
+# The study: config -> data -> draws -> diagnostics -> tables and figures -> PDF.
 
 from pathlib import Path
 

@@ -19,14 +19,14 @@ def run(*command, cwd=None):
     return done.stdout.strip()
 
 
-def install(requirement, environment):
+def install(url, environment):
     run(sys.executable, "-m", "venv", "--without-pip", environment)
     python = environment / "bin/python"
     pip = [sys.executable, "-m", "pip", "--python", python, "install", "--quiet"]
     if WHOLE:
-        run(*pip, "--constraint", ROOT / "constraints.txt", requirement)
+        run(*pip, "--constraint", ROOT / "constraints.txt", f"marco-mcmc[paper] @ {url}")
     else:  # borrow the dependencies, which take minutes to install
-        run(*pip, "--no-deps", requirement)
+        run(*pip, "--no-deps", url)
         (site,) = environment.glob("lib/python*/site-packages")
         (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
 
@@ -42,7 +42,7 @@ def test_an_installed_package_builds_in_any_folder(tmp_path, source):
     else:
         pytest.skip("this copy is not a git checkout")
     environment, study = tmp_path / "mon env", tmp_path / "étude 1"
-    install(f"marco-mcmc[paper] @ {url}", environment)
+    install(url, environment)
 
     title = r"a_b 5% & #1 \c"
     outdir = SMOKE if WHOLE else rf"results/{title}"
