@@ -1,5 +1,7 @@
 """Groups are found, cost what they should, and change no number."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,6 +96,17 @@ def test_draws_and_gradients_follow_the_oracle():
     error = len(keys) ** -0.5
     assert np.abs(white.mean(axis=0)).max() < 4.5 * error
     assert np.abs(np.cov(white.T) - np.eye(len(mean))).max() < 4.5 * np.sqrt(2) * error
+
+
+def test_wide_groups_make_no_batched_lapack_call():
+    """Two such calls at once, from the sampler's threads, deadlock on two cores."""
+    derivation = derive(*random_model(0, 9, 2, None), 5)
+    assert derivation.blocks[0].elements.shape == (9, 14)
+    with jax.enable_x64(True):
+        trace = str(jax.make_jaxpr(jax.grad(derivation.log_marginal))([np.zeros(5)]))
+    shapes = re.findall(r"f64\[([\d,]+)\] = (?:cholesky|triangular_solve)", trace)
+    assert "9,9" in shapes
+    assert not [shape for shape in shapes if shape.startswith("14,")]
 
 
 def cells(derivation, y_size):

@@ -5,6 +5,7 @@ it depends on the condition number of the rows, and not on its square.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -121,25 +122,36 @@ def _cholesky_twice(rows: Rows, partner: np.ndarray, padding: np.ndarray) -> Sta
 
     def factor(gram: jax.Array, ridge: jax.Array | float) -> jax.Array:
         diagonal = (ridge + padding.T)[:, None] * jnp.eye(size)
-        return jax.lax.linalg.cholesky(gram + diagonal, symmetrize_input=False)
+        return _each(partial(jax.lax.linalg.cholesky, symmetrize_input=False), gram + diagonal)
 
     # Any rough factor gives the same result, so derivatives need not pass through it.
     fixed, fixed_dual = jax.lax.stop_gradient((own, weighted(own)))
     shift = 2e-15 * (size + height**0.5) * jnp.sum(jnp.abs(fixed * fixed_dual), axis=2)
     rough = factor(fixed @ fixed_dual.mT, shift)
-    white = solve_triangular(rough, own, lower=True)
+    white = _solve(rough, own)
     white_dual = weighted(white)
     fine = factor(white_dual @ white.mT, 0.0)
-    half = solve_triangular(fine, white_dual @ rest.mT, lower=True)
-    multipliers = solve_triangular(fine, half, lower=True, trans="T")
+    half = _solve(fine, white_dual @ rest.mT)
+    multipliers = _solve(fine, half, trans="T")
     roots = jnp.diagonal(rough, axis1=1, axis2=2) * jnp.diagonal(fine, axis1=1, axis2=2)
 
     def back_substitute(noise: jax.Array, others: jax.Array) -> jax.Array:
         x = (noise.T - half @ others)[..., None]
         for triangle in (fine, rough):
-            x = solve_triangular(triangle, x, lower=True, trans="T")
+            x = _solve(triangle, x, trans="T")
         return x[..., 0].T
 
     pivots = jnp.where(is_padding, 1.0, roots**2).T
     return Stage(rows, partner, pivots, jnp.moveaxis(rest - multipliers.mT @ white, 0, 2),
                  back_substitute)  # fmt: skip
+
+
+def _solve(triangles: jax.Array, right: jax.Array, trans: str = "N") -> jax.Array:
+    return _each(partial(solve_triangular, lower=True, trans=trans), triangles, right)
+
+
+def _each(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
+    """One group at a time. Two batched LAPACK calls at once can deadlock XLA's thread pool."""
+    if len(stacks[0]) == 1:
+        return function(*stacks)
+    return jax.lax.map(lambda matrices: function(*matrices), stacks)
