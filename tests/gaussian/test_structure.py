@@ -101,12 +101,13 @@ def test_draws_and_gradients_follow_the_oracle():
 def test_wide_groups_make_no_batched_lapack_call():
     """Two such calls at once, from the sampler's threads, deadlock on two cores."""
     derivation = derive(*random_model(0, 9, 2, None), 5)
-    assert derivation.blocks[0].elements.shape == (9, 14)
+    width, groups = derivation.blocks[0].elements.shape
+    assert width == 9 < groups
     with jax.enable_x64(True):
         trace = str(jax.make_jaxpr(jax.grad(derivation.log_marginal))([np.zeros(5)]))
     shapes = re.findall(r"f64\[([\d,]+)\] = (?:cholesky|triangular_solve)", trace)
     assert "9,9" in shapes
-    assert not [shape for shape in shapes if shape.startswith("14,")]
+    assert not [shape for shape in shapes if shape.startswith(f"{groups},")]
 
 
 def cells(derivation, y_size):
