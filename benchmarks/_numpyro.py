@@ -20,6 +20,7 @@ def timed_nuts(
 
     Chains run in parallel, so call `numpyro.set_host_device_count(chains)` before JAX starts.
     """
+    assert jax.local_device_count() == chains
     clock: list[float] = []
 
     def note(step: Any) -> None:
@@ -39,6 +40,5 @@ def timed_nuts(
     samples = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
     whole = time.perf_counter() - start
     jax.effects_barrier()
-    assert jax.local_device_count() == chains
     assert len(clock) == 2 * chains
     return samples, sum(clock) / chains, whole

@@ -1,7 +1,7 @@
 """Apply a function of one point to many, in batches that suit the device."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from marco._model import PyTree
 from marco._runtime import Runtime
+from marco._tracing import nested
 
 # On a CPU, vectorising pays only while a batch's arrays stay in the first-level cache.
 CPU_VECTOR_ELEMENTS = 4096
@@ -18,6 +19,8 @@ CPU_BLOCK_BYTES = 2**21  # the allocator recycles buffers this small, which save
 CPU_BLOCK_ELEMENTS = 2**22
 MOST_ROWS = {"cpu": 512, "accelerator": 2**15}
 DEVICE_SHARE = 0.25
+LAPACK_CALLS = {"cholesky", "triangular_solve", "lu", "qr", "eig", "eigh", "svd", "schur"}
+LAPACK_WORK = 5000  # well below where jaxlib starts to split
 
 
 def nbytes(tree: PyTree) -> int:
@@ -29,13 +32,13 @@ def free_device_bytes(device: Any) -> int:
     return stats.get("bytes_limit", 2**32) - stats.get("bytes_in_use", 0)
 
 
-def _array_sizes(jaxpr: Any) -> Iterator[int]:
-    for equation in jaxpr.eqns:
-        for variable in equation.outvars:
-            yield math.prod(getattr(variable.aval, "shape", ()))
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from _array_sizes(inner)
+def _splits_lapack_work(equation: Any, lanes: int) -> bool:
+    """Whether XLA may spread this factorisation's batch over its own threads, and wait for them."""
+    if equation.primitive.name not in LAPACK_CALLS:
+        return False
+    shapes = [variable.aval.shape for variable in equation.invars]
+    batch = lanes * math.prod(shapes[0][:-2])
+    return batch > 1 and batch * max(max(shape[-2:]) for shape in shapes) ** 3 > LAPACK_WORK
 
 
 def plan(runtime: Runtime, function: Callable[..., Any], *point: Any) -> tuple[int, int]:
@@ -45,7 +48,9 @@ def plan(runtime: Runtime, function: Callable[..., Any], *point: Any) -> tuple[i
     """
     with runtime.phase("compile"):
         jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*point)
-    sizes = [1, *_array_sizes(jaxpr)]
+    equations = [equation for inner in nested(jaxpr) for equation in inner.eqns]
+    results = [variable.aval for equation in equations for variable in equation.outvars]
+    sizes = [1, *(math.prod(getattr(result, "shape", ())) for result in results)]
     if not runtime.on_cpu:
         # As if no intermediate array were ever freed, and each were complex.
         fitting = DEVICE_SHARE * free_device_bytes(runtime.device) // (16 * sum(sizes))
@@ -53,7 +58,10 @@ def plan(runtime: Runtime, function: Callable[..., Any], *point: Any) -> tuple[i
         return lanes, lanes
     fitting = min(CPU_BLOCK_BYTES // max(nbytes(output), 1), CPU_BLOCK_ELEMENTS // max(sizes))
     rows = _power_of_two(fitting, MOST_ROWS["cpu"])
-    return _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows), rows
+    lanes = _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows)
+    if any(_splits_lapack_work(equation, lanes) for equation in equations):
+        runtime.workers = 1  # two such programs at once can hold every thread, and wait for ever
+    return lanes, rows
 
 
 def _power_of_two(size: float, most: int) -> int:
@@ -70,6 +78,15 @@ def vectorised(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
         return jax.tree.map(lambda leaf: leaf[None], result)
 
     return single
+
+
+def put_row(buffers: PyTree, values: PyTree, row: jax.Array) -> PyTree:
+    """`.at[row].set`, less its check of the bounds, which reads the old row too."""
+    return jax.tree.map(
+        lambda buffer, value: jax.lax.dynamic_update_index_in_dim(buffer, value, row, 0),
+        buffers,
+        values,
+    )
 
 
 class Batched:
@@ -95,7 +112,7 @@ class Batched:
                 return apply(*jax.tree.map(lambda leaf: leaf[group], points))
 
             def fill(group: jax.Array, results: PyTree) -> PyTree:
-                return jax.tree.map(lambda all_, one: all_.at[group].set(one), results, at(group))
+                return put_row(results, at(group), group)
 
             empty = jax.tree.map(
                 lambda leaf: jnp.zeros((groups, *leaf.shape), leaf.dtype), jax.eval_shape(at, 0)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco._batching import DEVICE_SHARE, free_device_bytes, nbytes, vectorised
+from marco._batching import DEVICE_SHARE, free_device_bytes, nbytes, put_row, vectorised
 from marco._model import PyTree
 from marco._runtime import Runtime
 
@@ -82,7 +82,7 @@ class Chains:
 
             def body(offset: jax.Array, both: PyTree) -> PyTree:
                 carry, record = step_all(offset, both[0])
-                return carry, jax.tree.map(lambda all_, x: all_.at[offset].set(x), both[1], record)
+                return carry, put_row(both[1], record, offset)
 
             record = jax.eval_shape(step_all, steps, carry)[1]
             self._capacity = min(max(self._buffer_bytes() // nbytes(record), 1), MOST_STEPS)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco._model import Model, PyTree
+from marco._tracing import WIDE, holds_data, trace_unspoilt
 
 Shapes = dict[str, jax.ShapeDtypeStruct]
 
@@ -21,6 +22,7 @@ class Layout(NamedTuple):
     y: PyTree
     x_variables: Shapes
     y_variables: Shapes
+    holds_wide_data: bool  # whether our traces would spoil 32-bit ones
 
 
 def size(like: PyTree) -> int:
@@ -67,7 +69,14 @@ def y_variables(model: Model, y: PyTree) -> dict[str, Any]:
 def inspect(model: Model, *, with_x: bool, with_joint: bool) -> Layout:
     """Trace the model's functions without running them, and refuse what cannot be sampled."""
     key = jax.eval_shape(lambda: jax.random.key(0))
-    start = _trace("init", model.init, key)
+    jaxprs = []
+
+    def trace(name: str, *arguments: Any) -> PyTree:
+        jaxpr, shapes = _trace(name, getattr(model, name), *arguments)
+        jaxprs.append(jaxpr)
+        return shapes
+
+    start = trace("init", key)
     for name, leaf in named("y", start).items():
         python_number = leaf.weak_type and leaf.dtype.kind == "i"
         if not (jnp.issubdtype(leaf.dtype, jnp.floating) or python_number):
@@ -76,20 +85,22 @@ def inspect(model: Model, *, with_x: bool, with_joint: bool) -> Layout:
                 "real numbers. Return floats, and put discrete variables in x."
             )
     y = as_float64(start)
-    _check_scalar("log_marginal", model.log_marginal, y)
-    x = _trace("sample_conditional", model.sample_conditional, key, y) if with_x else {}
+    _check_scalar("log_marginal", trace("log_marginal", y))
+    x = trace("sample_conditional", key, y) if with_x else {}
     if with_x and not jax.tree.leaves(x):
         raise ValueError(
             "`sample_conditional` returns no array. Return the draw of x, or pass "
             "`conditional=False` to sample y alone."
         )
     if with_joint:
-        _check_joint(model, x, y)
+        _check_joint(model, x)
+        _check_scalar("log_joint", trace("log_joint", as_float64(x), y))
     layout = Layout(
         x,
         y,
         jax.eval_shape(partial(x_variables, model), x, y) if with_x else {},
         jax.eval_shape(partial(y_variables, model), y),
+        any(holds_data(jaxpr, WIDE) for jaxpr in jaxprs),
     )
     _check_names([*layout.x_variables, *layout.y_variables])
     return layout
@@ -99,9 +110,9 @@ def as_float64(like: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, np.float64), like)
 
 
-def _trace(name: str, function: Callable[..., Any], *arguments: Any) -> PyTree:
+def _trace(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, PyTree]:
     try:
-        return jax.eval_shape(lambda *arguments: function(*arguments), *arguments)
+        return trace_unspoilt(function, *arguments)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"JAX cannot trace `{name}`: it passes an argument to NumPy, or branches on its value "
@@ -109,8 +120,7 @@ def _trace(name: str, function: Callable[..., Any], *arguments: Any) -> PyTree:
         ) from error
 
 
-def _check_scalar(name: str, function: Callable[..., Any], *arguments: Any) -> None:
-    value = _trace(name, function, *arguments)
+def _check_scalar(name: str, value: PyTree) -> None:
     if getattr(value, "shape", None) != ():
         found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(
@@ -121,7 +131,7 @@ def _check_scalar(name: str, function: Callable[..., Any], *arguments: Any) -> N
         raise TypeError(f"`{name}` must return a real scalar, but returns {value.dtype}.")
 
 
-def _check_joint(model: Model, x: PyTree, y: PyTree) -> None:
+def _check_joint(model: Model, x: PyTree) -> None:
     if model.log_joint is None:
         raise ValueError(
             'method="joint" needs the joint density, and this model has none. Pass `log_joint` '
@@ -133,7 +143,6 @@ def _check_joint(model: Model, x: PyTree, y: PyTree) -> None:
                 f'method="joint" moves x through real numbers, but `{name}` is {leaf.dtype}. '
                 'Use method="marco", which takes any x.'
             )
-    _check_scalar("log_joint", model.log_joint, as_float64(x), y)
 
 
 def _check_names(names: list[str]) -> None:

@@ -2,6 +2,7 @@
 
 import numbers
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from marco._model import Model
 from marco._result import to_arviz
 from marco._runtime import Runtime
 from marco._storage import InMemory, OnDisk, Storage, check_memory
+from marco._tracing import forget_traces
 from marco.kernels import KERNELS
 from marco.kernels._base import Settings
 from marco.methods import METHODS
@@ -82,7 +84,7 @@ def sample(
         raise ValueError('`stepwise` applies to method="oneblock" alone. Leave it out.')
 
     runtime = Runtime(progress)
-    joint = method == "joint"
+    joint, caller_is_wide = method == "joint", jax.enable_x64.value
     # Our own threads fill the cores, and idle BLAS threads would spin against them.
     with jax.enable_x64(True), threadpool_limits(1, "blas"):
         with runtime.phase("compile"):
@@ -106,6 +108,9 @@ def sample(
         except BaseException:
             storage.discard()
             raise
+        finally:
+            if layout.holds_wide_data and not caller_is_wide:
+                forget_traces()
     moved = _layout.named("y", _layout.unflatten(layout.y, run.y))
     warn_if_doubtful(moved, x, joint, run.doubts)
     return to_arviz({**y, **x}, run.stats, attrs)
@@ -123,7 +128,7 @@ def _make_room(
     return OnDisk(Path(store), layout.x_variables, layout.y_variables, lead)
 
 
-def _check_choice(name: str, value: object, choices: dict[str, Any]) -> None:
+def _check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
-from library.checks import assert_mean
+from library.checks import assert_mean, short_run
 
 import marco
 from marco.models._fourier import threefry
@@ -179,6 +179,33 @@ def test_marginal_resolves_an_accept_step_in_32_bit():
     with jax.enable_x64(False):
         values = np.asarray(jax.jit(jax.vmap(model.log_marginal))(ys), float)
     assert np.ptp(values - [by_full_fft(observed, y)[0] for y in ys]) < 0.02
+
+
+@pytest.mark.parametrize("noise_sd", [1e-3, 1e-9, 1e-30])
+def test_common_denominators_do_not_overflow(strict, noise_sd):
+    observed, y = problem((33, 32))[0], np.array([-0.7, -0.6, 0.2])
+    model = marco.models.deblurring(observed, noise_sd, PRIOR_SD)
+    prior = np.fft.fft2(stencil(observed.shape)).real.ravel()[1:] / PRIOR_SD**2
+    data = np.fft.fft2(observed, norm="ortho").ravel()[1:]
+
+    def expected(y):
+        variance = (
+            noise_sd**2 + abs(np.fft.fft2(kernel(y, observed.shape)).ravel()[1:]) ** 2 / prior
+        )
+        return log_prior(y) - 0.5 * np.sum(abs(data) ** 2 / variance + np.log(variance))
+
+    found = jax.jit(model.log_marginal)
+    assert found(y + 0.1) - found(y) == pytest.approx(expected(y + 0.1) - expected(y), rel=1e-9)
+
+
+def test_model_serves_32_bit_callers_before_and_after_sampling():
+    _, model = problem((7, 5))
+    with jax.enable_x64(False):
+        before = jax.jit(model.log_marginal)(YS[1])
+        short_run(model, kernel="rwm", conditional=False)
+        assert float(jax.jit(jax.vmap(model.log_marginal))(YS)[1]) == pytest.approx(
+            float(before), rel=1e-5
+        )
 
 
 def test_auto_and_mala_agree_with_quadrature():

@@ -59,10 +59,34 @@ def test_draws_depend_on_neither_64_bit_nor_cores_nor_batches(monkeypatch):
     np.testing.assert_array_equal(first["x"], second["x"])
 
 
+def test_a_callers_32_bit_traces_and_ours_do_not_spoil_each_other():
+    scales, order = np.array([0.1, 0.7]), np.array([1, 0])
+    model = marco.Model(
+        lambda y: -0.5 * jnp.sum((y[order] * scales) ** 2),
+        lambda key, y: y * scales,
+        lambda key: jax.random.normal(key, (2,)),
+    )
+    with jax.enable_x64(False):
+        traced = jax.jit(model.log_marginal)
+        before = traced(jnp.ones(2))
+        posterior = short_run(model).posterior
+        assert jax.jit(lambda y: model.log_marginal(y))(jnp.ones(2)) == before
+    np.testing.assert_array_equal(posterior["x"], posterior["y"].values * scales)
+
+
+@pytest.mark.parametrize(("shape", "workers"), [((400, 12, 12), 1), ((100, 100), 2)])
+def test_batched_factorisations_run_one_at_a_time(shape, workers, monkeypatch):
+    monkeypatch.setattr(_runtime, "usable_cores", lambda: 2)
+    runtime = _runtime.Runtime()
+    _batching.plan(runtime, jnp.linalg.cholesky, np.zeros(shape))
+    assert runtime.workers == workers
+
+
 def test_import_changes_no_setting_and_needs_no_extra():
     program = (
         "import sys, jax; before = dict(jax.config.values); import marco;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
+        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count('cpu') == 3;"
         "assert not {'snakemake', 'numpyro', 'marco_paper'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

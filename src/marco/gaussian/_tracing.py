@@ -1,11 +1,5 @@
-"""Traces a user's function in double precision, whatever the rest of their session uses.
+"""Traces a user's density in double precision, with its own copy of their data."""
 
-JAX (0.10 to 0.12) remembers a NumPy array in the precision that it was first traced in, for as long
-as that trace lives, even across a change of the 64-bit setting. So the user's 32-bit traces can
-spoil ours, and ours must be gone before they trace again.
-"""
-
-import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from marco._model import PyTree
+from marco._tracing import forget_traces
 
 
 def trace_wide(function: Callable[..., Any], *like: PyTree) -> tuple[Any, PyTree]:
@@ -32,17 +27,12 @@ def trace_wide(function: Callable[..., Any], *like: PyTree) -> tuple[Any, PyTree
             return trace, shapes
     except TypeError:
         pass
-    _forget_traces()
+    forget_traces()
     try:
         return attempt(np.float64)
     except TypeError:
         pass
     # Code written for float32, such as a loop that starts from float32 data, may not accept
     # float64. Its trace is run in double precision all the same.
-    _forget_traces()
+    forget_traces()
     return attempt(np.float32)
-
-
-def _forget_traces() -> None:
-    jax.clear_caches()
-    gc.collect()

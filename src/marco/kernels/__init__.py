@@ -1,11 +1,15 @@
 """How a flat vector moves and how its moves are tuned. Private."""
 
-from marco.kernels import _auto, _independence, _mala, _nuts, _rwm
+from importlib import import_module
+from typing import Any
 
-KERNELS = {
-    "auto": _auto.warm_up,
-    "independence": _independence.warm_up,
-    "nuts": _nuts.warm_up,
-    "mala": _mala.warm_up,
-    "rwm": _rwm.warm_up,
-}
+from marco.kernels._base import Settings, Target, Tuned
+
+KERNELS = ("auto", "independence", "nuts", "mala", "rwm")
+
+
+def warm_up(kernel: str, target: Target, settings: Settings, **options: Any) -> Tuned:
+    # Imported only now: importing BlackJAX starts JAX's backend, and users may yet configure that.
+    with target.runtime.phase("compile"):
+        module = import_module(f"marco.kernels._{kernel}")
+    return module.warm_up(target, settings, **options)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from marco.kernels import _independence, _nuts
+from marco import kernels
+from marco.kernels import _independence
 from marco.kernels._base import Settings, Target, Tuned
 from marco.kernels._laplace import Mode
 from marco.kernels._pilot import MOST_DIMENSIONS, fit_proposal
@@ -14,7 +15,7 @@ FEWEST_ENTRIES = 5  # of each chain into each mode, before NUTS is believed abou
 def warm_up(target: Target, settings: Settings) -> Tuned:
     if target.dim > MOST_DIMENSIONS:
         reason = f"{target.dim} dimensions are too many to fit a proposal"
-        return _nuts.warm_up(target, settings)._replace(reason=reason)
+        return kernels.warm_up("nuts", target, settings)._replace(reason=reason)
     fit = fit_proposal(target, settings)
     if fit.evidence.good:
         return _independence.from_fit(target, settings, fit, f"the fit is good ({fit.evidence})")
@@ -26,15 +27,16 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
 def _fall_back(target: Target, settings: Settings, modes: list[Mode]) -> Tuned:
     main = modes[0]
     if not main.settled:
-        return _nuts.warm_up(target, settings, acceptance=CAREFUL_ACCEPTANCE)
-    tuned = _nuts.warm_up(
+        return kernels.warm_up("nuts", target, settings, acceptance=CAREFUL_ACCEPTANCE)
+    tuned = kernels.warm_up(
+        "nuts",
         target,
         settings,
         acceptance=CAREFUL_ACCEPTANCE,
         starts=_within_reach(target, settings.chains, main),
         frame=(main.centre, main.factor),
     )
-    return tuned._replace(review=lambda y, stats: _nuts.review(y, stats) + _unmixed(y, modes))
+    return tuned._replace(review=lambda y, stats: tuned.review(y, stats) + _unmixed(y, modes))
 
 
 def _within_reach(target: Target, chains: int, mode: Mode) -> np.ndarray:

@@ -13,7 +13,7 @@ from marco._layout import Layout, flatten, size, unflatten, y_variables
 from marco._model import Model, PyTree
 from marco._runtime import Runtime
 from marco._storage import InMemory, Storage
-from marco.kernels import KERNELS
+from marco.kernels import warm_up
 from marco.kernels._base import Settings, Target
 
 
@@ -85,7 +85,7 @@ def run_kernel(
     """Warm up and sample. `take_y(row, positions)` may store x, and returns the part that is y."""
     chains, draws = job.settings.chains, job.settings.draws
     with job.runtime.phase("warmup"):
-        tuned = KERNELS[kernel](target, job.settings)
+        tuned = warm_up(kernel, target, job.settings)
     y = np.empty((chains, draws, *job.flat_y.shape))
     shapes = {name: jax.ShapeDtypeStruct((), dtype) for name, dtype in tuned.stats.items()}
     stats = InMemory(shapes, chains, draws)

@@ -1,25 +1,28 @@
 """MarCo: y' ~ k(y, ·), then x' ~ p(x | y'), whether or not y moved."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from blackjax.base import SamplingAlgorithm
 
 from marco._model import PyTree
 from marco.methods._base import Job, MarginalState, Run, run_marginal
 from marco.methods._conditional import draw_in_batches
 
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
 
 def marco_kernel(
-    marginal: SamplingAlgorithm, sample_conditional: Callable[[jax.Array, PyTree], PyTree]
-) -> SamplingAlgorithm:
+    marginal: "SamplingAlgorithm", sample_conditional: Callable[[jax.Array, PyTree], PyTree]
+) -> "SamplingAlgorithm":
     """MarCo around any BlackJAX algorithm on y.
 
     `init(y, rng_key)` gives a state with the fields `x`, `position` (which is y) and `marginal`
     (the inner state). `step(rng_key, state)` gives the next one, and the inner kernel's info.
     """
+    from blackjax.base import SamplingAlgorithm  # not on import: it starts JAX's backend
 
     def init(position: PyTree, rng_key: jax.Array | None = None) -> MarginalState:
         if rng_key is None:

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.base import SamplingAlgorithm
 
 from marco._batching import plan
 from marco._chains import Chains, Stream
@@ -17,10 +16,13 @@ from marco.methods._base import Job, MarginalState, Run, run_marginal
 from marco.methods._conditional import draw_in_batches, draw_x
 from marco.methods._marco import marco_kernel
 
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
 
 def oneblock_kernel(
-    marginal: SamplingAlgorithm, sample_conditional: Callable[[jax.Array, PyTree], PyTree]
-) -> SamplingAlgorithm:
+    marginal: "SamplingAlgorithm", sample_conditional: Callable[[jax.Array, PyTree], PyTree]
+) -> "SamplingAlgorithm":
     """One-block around any BlackJAX algorithm on y: `marco_kernel`, but x stays when y does."""
     refreshing: Any = marco_kernel(marginal, sample_conditional)
 
@@ -31,7 +33,7 @@ def oneblock_kernel(
         moved |= getattr(info, "is_accepted", False)
         return new._replace(x=_choose(moved, new.x, state.x)), info
 
-    return SamplingAlgorithm(refreshing.init, step)  # type: ignore[arg-type]
+    return refreshing._replace(step=step)
 
 
 def run(job: Job) -> Run:

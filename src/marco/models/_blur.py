@@ -31,12 +31,17 @@ def wide_spectrum(y: jax.Array, shape: Shape) -> jax.Array:
     return jnp.fft.rfft2(kernel / kernel.sum())
 
 
-def narrow_spectrum(y: jax.Array, shape: Shape, support: int) -> tuple[jax.Array, jax.Array]:
-    """(even, odd) for frequencies ω1, ω2 ≥ 0. The transform at (±ω1, ω2) is even ∓ odd."""
+def narrow_spectrum(
+    y: jax.Array, shape: Shape, support: int, spare: int = 0
+) -> tuple[jax.Array, jax.Array]:
+    """(even, odd) for frequencies ω1, ω2 ≥ 0. The transform at (±ω1, ω2) is even ∓ odd.
+
+    `spare` more rows follow, for a caller that needs a round number of them.
+    """
     rows, columns = np.arange(support, dtype=float), np.arange(1.0 - support, support)
     kernel = _kernel(y, rows, columns) * np.where(rows > 0, 2.0, 1.0)[:, None]
     kernel = kernel / kernel.sum()
-    down = 2 * np.pi * np.outer(np.fft.rfftfreq(shape[0]), rows)
+    down = 2 * np.pi * np.outer(np.arange(shape[0] // 2 + 1 + spare) / shape[0], rows)
     across = 2 * np.pi * np.outer(columns, np.fft.rfftfreq(shape[1]))
     product = partial(jnp.matmul, precision="highest")  # a GPU would round float32 further
     return (

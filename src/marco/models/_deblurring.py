@@ -1,12 +1,9 @@
 """The paper's semi-blind deblurring model, diagonal in the Fourier basis.
 
-With blur b, data d, noise variance σ² and prior precision λ at one frequency, the mode of x has
-precision |b|²/σ² + λ and mean conj(b) d / (|b|² + σ²λ). It adds -½ (|d|²/(σ² g) + log g) to the
-log-marginal, where g = 1 + |b|²/(σ²λ). In this form the constant |d|²/σ² has already cancelled,
-so no two large numbers are subtracted. The mean of the image adds nothing, since b = 1 there.
+With blur b, data d, noise variance σ² and prior precision λ at one frequency, that mode of x has
+precision |b|²/σ² + λ and mean conj(b) d / (|b|² + σ²λ).
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco._model import Model
-from marco.models._blur import blur_spectrum, by_width, narrow_spectrum, wide_spectrum
+from marco.models._blur import blur_spectrum
 from marco.models._checks import grey_image, positive
-from marco.models._fourier import Shape, draw_field, laplacian, mirrored, multiplicity
+from marco.models._evidence import build_log_evidence
+from marco.models._fourier import Shape, draw_field, laplacian, multiplicity, squared
 
 Y_MEAN = np.array([np.log(1.8), np.log(1.8), 0.0])
 Y_SD = np.array([0.35, 0.35, 0.45])
@@ -47,7 +45,7 @@ def deblurring(observed: Any, noise_sd: float = 0.01, prior_sd: float = 0.0625) 
     shape: Shape = observed.shape
     ridge = laplacian(shape) * (noise_sd / prior_sd) ** 2  # σ²λ
     weights = multiplicity(shape)
-    log_evidence = _log_evidence(data / noise_sd, ridge, shape)
+    log_evidence = build_log_evidence(data / noise_sd, ridge, shape)
 
     def log_prior(y: jax.Array) -> jax.Array:
         return -0.5 * jnp.sum(((y - Y_MEAN) / Y_SD) ** 2)
@@ -72,7 +70,7 @@ def deblurring(observed: Any, noise_sd: float = 0.01, prior_sd: float = 0.0625) 
     def log_joint(x: jax.Array, y: jax.Array) -> jax.Array:
         y, modes = jnp.asarray(y, float), jnp.fft.rfft2(jnp.asarray(x, float), norm="ortho")
         residual = jax.lax.complex(*blur_spectrum(y, shape)) * modes - data
-        energy = jnp.sum(weights * (_squared(residual) + ridge * _squared(modes)))
+        energy = jnp.sum(weights * (squared(residual) + ridge * squared(modes)))
         return log_prior(y) - 0.5 * energy / noise_sd**2
 
     return Model(log_marginal, sample_conditional, init, log_joint)
@@ -83,44 +81,3 @@ def _dtype(observed: np.ndarray, noise_sd: float, prior_sd: float) -> np.dtype:
     ordinary = all(FLOAT32_SCALES[0] < sd < FLOAT32_SCALES[1] for sd in (noise_sd, prior_sd))
     fits = np.abs(observed).max() < FLOAT32_RANGE * least_sd
     return np.dtype(np.float32 if ordinary and fits else np.float64)
-
-
-def _squared(z: Any) -> Any:
-    return z.real**2 + z.imag**2
-
-
-def _log_evidence(data: Any, ridge: np.ndarray, shape: Shape) -> Callable[[jax.Array], jax.Array]:
-    """y -> log p(observed | y) up to a constant, for data in units of the noise."""
-    strength = np.divide(1, ridge, out=np.zeros_like(ridge), where=ridge > 0)
-    weights = 0.5 * multiplicity(shape) * (ridge > 0)
-    power = weights * _squared(data)
-
-    def wide(y: jax.Array) -> jax.Array:
-        g = 1 + strength * _squared(wide_spectrum(y, shape))
-        return -jnp.sum(power / g + weights * jnp.log(g))
-
-    # ω1 and -ω1 share their prior, so a pair of them needs one division and one logarithm.
-    up = np.arange(shape[0] // 2 + 1)
-    share = np.where(mirrored(shape[0]), 1.0, 0.5)[:, None]
-    power_up, power_down = share * power[up], share * power[-up]
-    pair_strength, pair_weights = strength[up], share * weights[up]
-
-    def narrow(y: jax.Array, support: int) -> jax.Array:
-        even, odd = narrow_spectrum(y, shape, support)
-        g_up, g_down = (1 + pair_strength * b**2 for b in (even - odd, even + odd))
-        both = g_up * g_down
-        fit = (power_up * g_down + power_down * g_up) / both
-        return -jnp.sum(fit + pair_weights * jnp.log(both))
-
-    @jax.custom_jvp
-    def log_evidence(y: jax.Array) -> jax.Array:
-        return by_width(y, shape, narrow, wide)
-
-    @log_evidence.defjvp
-    def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        # Differentiating through the switch would fill the other branches' residuals with zeros.
-        branches = jax.value_and_grad(narrow), jax.value_and_grad(wide)
-        value, gradient = by_width(primals[0], shape, *branches)
-        return value, jnp.sum(gradient * tangents[0])
-
-    return log_evidence

@@ -28,6 +28,10 @@ def multiplicity(shape: Shape) -> np.ndarray:
     return np.tile(1.0 + mirrored(shape[1]), (shape[0], 1))
 
 
+def squared(z: Any) -> Any:
+    return z.real**2 + z.imag**2
+
+
 def threefry(key: jax.Array, counters: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Threefry-2x32 (Salmon et al., 2011) of (0, counter): JAX's generator, bit for bit.
 
@@ -65,7 +69,8 @@ def _white_spectrum(key: jax.Array, shape: Shape, dtype: Any) -> tuple[jax.Array
 def draw_field(key: jax.Array, mean: Any, sd: Any, shape: Shape, dtype: Any) -> jax.Array:
     """A Gaussian image whose Fourier modes are independent, with these means and sds."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    real, imag = _white_spectrum(key, shape, dtype)
+    # XLA vectorises real arithmetic, but not once it is fused with complex.
+    real, imag = jax.lax.optimization_barrier(_white_spectrum(key, shape, dtype))
     unitary = float(np.sqrt(shape[0] * shape[1]))
     mean, sd = jnp.asarray(mean), jnp.asarray(sd).astype(dtype)
     spectrum = jax.lax.complex(
