@@ -8,11 +8,9 @@ ESS is the smallest bulk ESS over all variables. "ESS/s" counts the time after w
 MarCo includes drawing x and checking the draws. "Whole call" is from the model to the draws.
 """
 
-import os
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -136,6 +134,7 @@ def run_marco(name: str, seed: int, *options: Any) -> Run:
 
 
 def run_nuts(name: str, seed: int, centred: bool) -> Run:
+    numpyro.set_host_device_count(CHAINS)
     case = CASES[name]
     options = {
         "model": case.model,
@@ -149,16 +148,11 @@ def run_nuts(name: str, seed: int, centred: bool) -> Run:
     return Run(_smallest_ess(draws), seconds, whole)
 
 
-def _nuts_on_two_cores(name: str, seed: int, centred: bool) -> Run:
-    with mock.patch.dict(os.environ, JAX_NUM_CPU_DEVICES=str(CHAINS)):  # read as JAX starts
-        return in_fresh_process(run_nuts, name, seed, centred)[0]
-
-
 def _compare(name: str, repeats: int) -> tuple[list[Row], list[tuple[Run, float, int]]]:
-    forms = {form: _nuts_on_two_cores(name, 0, form) for form in (True, False)}
+    forms = {form: in_fresh_process(run_nuts, name, 0, form)[0] for form in (True, False)}
     centred = max(forms, key=lambda form: forms[form].rate)
     nuts = [forms[centred]]
-    nuts += [_nuts_on_two_cores(name, seed, centred) for seed in range(1, repeats)]
+    nuts += [in_fresh_process(run_nuts, name, seed, centred)[0] for seed in range(1, repeats)]
     measured = [in_fresh_process(run_marco, name, seed) for seed in range(repeats)]
     ours = [result[0] for result in measured]
     pairs = list(zip(ours, nuts, strict=True))

@@ -90,7 +90,7 @@ def put_row(buffers: PyTree, values: PyTree, row: jax.Array) -> PyTree:
 
 
 class Batched:
-    """A function of one point, compiled once for any number of points."""
+    """A function of one point, compiled once for any number of points, such as `total`."""
 
     def __init__(
         self,
@@ -98,6 +98,7 @@ class Batched:
         function: Callable[..., Any],
         *point: Any,
         rows: int | None = None,
+        total: int = 1,
     ) -> None:
         function = jax.jit(function)  # traced once for the plan and the program
         lanes, self.rows = plan(runtime, function, *point)
@@ -122,7 +123,7 @@ class Batched:
         shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((groups, lanes, *leaf.shape), leaf.dtype), point
         )
-        self._program = runtime.compile(program, np.int64(0), shapes)
+        self._program = runtime.compile(program, np.int64(0), shapes, copies=total // self.rows)
 
     def block(self, *points: Any) -> PyTree:
         """The results, as NumPy arrays, for at most `rows` points."""

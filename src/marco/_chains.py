@@ -89,7 +89,9 @@ class Chains:
             empty = jax.tree.map(lambda x: jnp.zeros((self._capacity, *x.shape), x.dtype), record)
             return jax.lax.fori_loop(0, steps, body, (carry, empty))
 
-        self._program = runtime.compile(program, *[INDEX] * 4, self._carries[0])
+        self._program = runtime.compile(
+            program, *[INDEX] * 4, self._carries[0], copies=len(self._carries)
+        )
 
     def _buffer_bytes(self) -> int:
         if self._runtime.on_cpu:

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +15,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 PHASES = ("compile", "warmup", "sampling", "conditional")
+# When our threads fill the cores, XLA's own only get in their way.
+ONE_THREAD: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
 QUIET_SECONDS = 3.0  # a shorter phase shows no bar
 
 
@@ -61,9 +66,16 @@ class Runtime:
         self._phase, self._since = name, now
         return previous
 
-    def compile(self, function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    def compile(
+        self, function: Callable[..., Any], *examples: Any, copies: int = 1
+    ) -> Callable[..., Any]:
+        """`copies` is how many calls of the program `map` could run at once."""
         with self.phase("compile"):
-            return jax.jit(function).lower(*examples).compile()
+            lowered = jax.jit(function).lower(*examples)
+            if copies >= self.workers > 1:
+                with suppress(jax.errors.JaxRuntimeError):  # XLA's options come and go
+                    return lowered.compile(ONE_THREAD)
+            return lowered.compile()
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Run independent calls on all cores. XLA alone keeps small programs on one."""

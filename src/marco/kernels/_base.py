@@ -48,14 +48,15 @@ class Target:
         name: str,
         log_density: Callable[[jax.Array], Any],
         start: Callable[[Any, Any, Any], jax.Array],
-        seed: int,
+        settings: Settings,
     ) -> None:
         def guarded(position: jax.Array) -> jax.Array:
             # A NaN or an overflow marks a point outside the support, which must never be accepted.
             value = jnp.asarray(log_density(position), float)
             return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
-        self.runtime, self.name, self._seed = runtime, name, seed
+        self.runtime, self.name, self._seed = runtime, name, settings.seed
+        self._total = settings.chains * settings.draws
         self.log_density = jax.jit(guarded)
         self._start = Batched(runtime, start, INDEX, INDEX, INDEX, rows=8)
         self.dim: int = self._draw_starts(np.arange(1), 0).shape[1]
@@ -64,7 +65,7 @@ class Target:
 
     @cached_property
     def values(self) -> Batched:
-        return Batched(self.runtime, self.log_density, self._point)
+        return Batched(self.runtime, self.log_density, self._point, total=self._total)
 
     @cached_property
     def values_and_gradients(self) -> Batched:

@@ -15,12 +15,8 @@ ACCEPTANCE = 0.574
 def warm_up(target: Target, settings: Settings) -> Tuned:
     kernel = mala.build_kernel()
 
-    def log_density(position: jax.Array) -> jax.Array:
-        # Without the barrier, XLA draws the proposal's noise again wherever the density reads it.
-        return target.log_density(jax.lax.optimization_barrier(position))
-
     def move(key: jax.Array, state: Any, step_size: jax.Array) -> tuple[Any, Any]:
-        return kernel(key, state, log_density, step_size)
+        return kernel(key, state, target.log_density, step_size)
 
     states = mala.MALAState(*target.starts(settings.chains))
     return warm_up_metropolis("mala", target, settings, states, move, FIRST_STEP_SIZE, ACCEPTANCE)

@@ -114,7 +114,7 @@ def run_marginal(job: Job) -> Run:
         "log_marginal",
         lambda flat: job.model.log_marginal(unflatten(job.layout.y, flat)),
         partial(_flat_start, job),
-        job.settings.seed,
+        job.settings,
     )
     return run_kernel(job, job.kernel, target, lambda row, positions: positions)
 

@@ -25,7 +25,9 @@ def draw_in_batches(job: Job, y: np.ndarray, fresh: np.ndarray) -> None:
     rows, y_rows = np.flatnonzero(fresh), as_rows(y)
     repeats = np.diff(rows, append=fresh.size)
     batch_size = None if job.batch_size is None else min(job.batch_size, len(rows))
-    batched = Batched(job.runtime, draw, INDEX, INDEX, INDEX, job.flat_y, rows=batch_size)
+    batched = Batched(
+        job.runtime, draw, INDEX, INDEX, INDEX, job.flat_y, rows=batch_size, total=len(rows)
+    )
 
     def store_block(start: int) -> None:
         block = slice(start, start + batched.rows)

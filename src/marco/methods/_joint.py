@@ -40,7 +40,7 @@ def run(job: Job) -> Run:
         "log_joint",
         lambda flat: log_joint(*unflatten(like, flat)),
         start,
-        job.settings.seed,
+        job.settings,
     )
     if job.kernel != "auto":
         return run_kernel(job, job.kernel, target, take_y)

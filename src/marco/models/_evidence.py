@@ -75,7 +75,6 @@ def _bundled(
     weights = 0.5 * multiplicity(shape)[:1]
 
     (even, odd), pull_back = jax.vjp(lambda y: narrow_spectrum(y, shape, support, spare), y)
-    even, odd = jax.lax.optimization_barrier((even, odd))  # XLA's fused library call is slower
 
     numerator, denominator, length = 0.0, 1.0, len(index) // size
     for part in (slice(start, start + length) for start in range(0, len(index), length)):
@@ -86,7 +85,7 @@ def _bundled(
             numerator * (up * down) + pair * denominator,
             denominator * (up * down),
         )
-    terms = jax.lax.optimization_barrier(numerator / denominator + weights * jnp.log(denominator))
+    terms = numerator / denominator + weights * jnp.log(denominator)
 
     def slope(b: jax.Array, strength: np.ndarray, power: Any) -> jax.Array:
         inverse = 1 / (1 + strength * b**2)

@@ -1,5 +1,6 @@
 """Real periodic images on `rfft2`'s half grid, with the unitary normalisation."""
 
+import math
 from typing import Any
 
 import jax
@@ -48,8 +49,20 @@ def threefry(key: jax.Array, counters: jax.Array) -> tuple[jax.Array, jax.Array]
     return a, b
 
 
-def _half_variance_normal(bits: jax.Array) -> jax.Array:
-    return jax.lax.erf_inv(((bits >> 9).astype(np.float32) + 0.5) * 2.0**-22 - 1)
+def complex_normal(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two float32 normals of variance ½ from two random words, by Box and Muller's method.
+
+    XLA does not vectorise sine and cosine on a CPU. Over half of the angle's range, seven terms
+    of their series are exact to float32.
+    """
+    radius = jnp.sqrt(-jnp.log((a.astype(np.float32) + 0.5) * 2.0**-32))
+    half = jax.lax.bitcast_convert_type(b, np.int32).astype(np.float32) * (np.pi * 2.0**-32)
+    sine = cosine = jnp.zeros_like(half)
+    for k in reversed(range(7)):
+        sine = 1 / math.factorial(2 * k + 1) - half**2 * sine
+        cosine = 1 / math.factorial(2 * k) - half**2 * cosine
+    sine = half * sine
+    return radius * (cosine**2 - sine**2), radius * (2 * sine * cosine)
 
 
 def _white_spectrum(key: jax.Array, shape: Shape, dtype: Any) -> tuple[jax.Array, jax.Array]:
@@ -62,15 +75,16 @@ def _white_spectrum(key: jax.Array, shape: Shape, dtype: Any) -> tuple[jax.Array
     partner = np.where(mirrored(shape[1])[None, :], shape[0], -row % shape[0])
     counters = (np.minimum(row, partner) * column.shape[1] + column).astype(np.uint32)
     sign = np.sign(partner - row).astype(np.float32)
-    a, b = threefry(jax.random.bits(key, (2,), np.uint32), jnp.asarray(counters))
-    return _half_variance_normal(a) * np.sqrt(2 - sign**2), _half_variance_normal(b) * sign
+    real, imag = complex_normal(
+        *threefry(jax.random.bits(key, (2,), np.uint32), jnp.asarray(counters))
+    )
+    return real * np.sqrt(2 - sign**2), imag * sign
 
 
 def draw_field(key: jax.Array, mean: Any, sd: Any, shape: Shape, dtype: Any) -> jax.Array:
     """A Gaussian image whose Fourier modes are independent, with these means and sds."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    # XLA vectorises real arithmetic, but not once it is fused with complex.
-    real, imag = jax.lax.optimization_barrier(_white_spectrum(key, shape, dtype))
+    real, imag = _white_spectrum(key, shape, dtype)
     unitary = float(np.sqrt(shape[0] * shape[1]))
     mean, sd = jnp.asarray(mean), jnp.asarray(sd).astype(dtype)
     spectrum = jax.lax.complex(
