@@ -9,7 +9,9 @@ from marco.diagnostics import diagnose
 from marco.diagnostics._reading import pick_variables
 
 RHAT_LIMIT = 1.01
-X_PROBES = 16  # all of a large x would cost more than the sampling did
+# Checking all of a large x would cost more than the sampling did.
+PROBED_VALUES = 2**20
+FEWEST_PROBES = 16
 
 
 class ConvergenceWarning(UserWarning):
@@ -28,7 +30,8 @@ def warn_if_doubtful(
         count = math.prod(draws.shape[2:])
         if count == 0 or draws.dtype.kind not in "biuf":
             continue
-        spread = np.unique(np.linspace(0, count - 1, X_PROBES).astype(int))
+        affordable = max(PROBED_VALUES // math.prod(draws.shape[:2]), FEWEST_PROBES)
+        spread = np.unique(np.linspace(0, count - 1, min(affordable, count)).astype(int))
         probes = pick_variables(draws, spread).astype(float)
         if not np.isfinite(probes).all():
             doubts = [*doubts, f"`{name}` has draws that are not finite: check the conditional."]
