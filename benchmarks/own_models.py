@@ -127,7 +127,8 @@ def _smallest_ess(draws: dict[str, Any]) -> float:
 def run_marco(name: str, seed: int, *options: Any) -> Run:
     case, start = CASES[name], time.perf_counter()
     model = marco.from_numpyro(case.model, True, *options, marginalize=case.marginalize)
-    posterior = marco.sample(model, seed, chains=CHAINS, warmup=WARMUP, draws=DRAWS).posterior
+    sizes: dict[str, Any] = {"chains": CHAINS, "warmup": WARMUP, "draws": DRAWS}
+    posterior = marco.sample(model, seed, progress=False, **sizes).posterior
     whole = time.perf_counter() - start
     seconds = posterior.attrs["sampling_seconds"] + posterior.attrs["conditional_seconds"]
     return Run(_smallest_ess({k: v.values for k, v in posterior.data_vars.items()}), seconds, whole)

@@ -5,21 +5,18 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
 from tqdm import tqdm
 
+from marco._xla import ONE_THREAD, QUICKER_CODEGEN, supported
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 PHASES = ("compile", "warmup", "sampling", "conditional")
-# When our threads fill the cores, XLA's own only get in their way.
-ONE_THREAD: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_multi_thread_eigen": False,
-}
 QUIET_SECONDS = 3.0  # a shorter phase shows no bar
 
 
@@ -71,11 +68,9 @@ class Runtime:
     ) -> Callable[..., Any]:
         """`copies` is how many calls of the program `map` could run at once."""
         with self.phase("compile"):
+            options = QUICKER_CODEGEN | (ONE_THREAD if copies >= self.workers > 1 else {})
             lowered = jax.jit(function).lower(*examples)
-            if copies >= self.workers > 1:
-                with suppress(jax.errors.JaxRuntimeError):  # XLA's options come and go
-                    return lowered.compile(ONE_THREAD)
-            return lowered.compile()
+            return lowered.compile(supported(options) if self.on_cpu else None)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Run independent calls on all cores. XLA alone keeps small programs on one."""

@@ -1,6 +1,7 @@
 """Groups are found, cost what they should, and change no number."""
 
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 from numpyro import sample
 
 import marco
+from marco.gaussian import _eliminate
 from marco.gaussian._derive import Derivation
 from marco.gaussian._tracing import trace_wide
 
@@ -62,7 +64,7 @@ def test_the_grouped_path_equals_the_dense_one(seed, width, fixed, second):
     log_joint, shapes = random_model(seed, width, fixed, second)
     y = [np.random.default_rng(seed).uniform(-0.5, 0.5, 5)]
     found = []
-    for dense in (False, True):
+    for dense, many in ((True, 100), (False, 100), (False, 2)):
         derivation = derive(log_joint, shapes, 5, dense)
         assert (len(derivation.blocks) == 1) == dense
 
@@ -72,12 +74,14 @@ def test_the_grouped_path_equals_the_dense_one(seed, width, fixed, second):
             return derivation.log_marginal(y), flat
 
         # A draw is affine in its noise, so unit vectors give the mean and covariance exactly.
-        with jax.enable_x64(True):
+        # Few groups take the path of many too, whatever their rows.
+        limits = {"_MANY_GROUPS": many, "_UNROLLED_CELLS": 10**6}
+        with jax.enable_x64(True), mock.patch.multiple(_eliminate, **limits):
             size = len(derivation.elements)
             value, draws = jax.tree.map(np.asarray, jax.jit(run)(np.eye(size + 1, size, -1), y))
         found.append((value, draws[0], (draws[1:] - draws[0]).T @ (draws[1:] - draws[0])))
-    for grouped, dense in zip(*found, strict=True):
-        np.testing.assert_allclose(grouped, dense, rtol=1e-8, atol=1e-9)
+    for dense, *grouped in zip(*found, strict=True):
+        np.testing.assert_allclose(grouped, [dense, dense], rtol=1e-8, atol=1e-9)
 
 
 def test_draws_and_gradients_follow_the_oracle():

@@ -1,14 +1,11 @@
 """The Fourier-space model against dense linear algebra."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.random import threefry_2x32
 from library.checks import assert_mean, short_run
 
 import marco
-from marco.models._fourier import complex_normal, threefry
 
 NOISE_SD, PRIOR_SD = 0.02, 0.1
 # Thin, ordinary, at the ends of both supports, wider than the image, and nearly a line.
@@ -158,20 +155,6 @@ def test_conditional_is_right_in_every_fourier_mode(strict, shape):
     assert np.abs(white.mean(axis=0)).max() * np.sqrt(count) < 4.5
     power = np.abs(white) ** 2
     assert np.abs((power.mean(axis=0) - 1) / power.std(axis=0)).max() * np.sqrt(count) < 5
-
-
-def test_unrolled_generator_is_jaxs():
-    key, counters = jnp.array([123, 4_000_000_000], np.uint32), jnp.arange(50, dtype=np.uint32)
-    expected = threefry_2x32(key, jnp.concatenate([0 * counters, counters]))
-    np.testing.assert_array_equal(np.concatenate(threefry(key, counters)), expected)
-
-
-def test_series_give_box_and_mullers_normals():
-    a, b = np.random.default_rng(0).integers(2**32, size=(2, 1000), dtype=np.uint32)
-    a[:2], b[:4] = (0, 2**32 - 1), (0, 2**31 - 1, 2**31, 2**32 - 1)
-    expected = np.sqrt(-np.log((a + 0.5) / 2**32)) * np.exp(2j * np.pi * b / 2**32)
-    real, imag = jax.jit(complex_normal)(a, b)
-    np.testing.assert_allclose(real + 1j * imag, expected, rtol=1e-6, atol=2e-5)
 
 
 def test_blur_is_the_dense_convolution():

@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from marco._model import Model, PyTree, Readout
+from marco._random import normal
 from marco.gaussian._checks import Checks
 from marco.gaussian._derive import Derivation
 from marco.gaussian._precision import density_in_double, in_double
@@ -56,7 +57,7 @@ def build_model(
     conditional = in_double(derivation.conditional)
 
     def sample_conditional(key: jax.Array, y: PyTree) -> PyTree:
-        noise = jax.random.normal(key, derivation.elements.shape)
+        noise = normal(key, derivation.elements.size)
         return jax.tree.unflatten(x_tree, conditional(noise, y_leaves(y)))
 
     return Model(

@@ -6,12 +6,13 @@ definite for every y, so that is tested over a range of y well beyond where the 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial
-from typing import Any, NoReturn
+from functools import partial
+from typing import NoReturn
 
 import jax
 import numpy as np
 
+from marco._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.gaussian._derive import Derivation
 from marco.gaussian._graph import Shape
 from marco.gaussian._probe import Flaw, Probe, measure
@@ -35,7 +36,9 @@ class Checks:
         self, derivation: Derivation, y_shapes: Sequence[Shape], show: Callable[[list], str]
     ) -> None:
         self._derivation, self._shapes, self._show = derivation, y_shapes, show
-        self._measure = jax.jit(partial(measure, derivation), compiler_options=_quick_to_compile())
+        # A probe runs a few dozen times, so compiling it costs more than running it.
+        options = supported(UNOPTIMISED | QUICKER_CODEGEN)
+        self._measure = jax.jit(partial(measure, derivation), compiler_options=options)
         self._noise = np.random.default_rng(0).standard_normal(derivation.elements.shape)
         self._affordable = int(np.clip(_WORK // derivation.work, 4, 32))
 
@@ -169,18 +172,6 @@ class Checks:
     def _at(self, y: np.ndarray) -> str:
         with np.printoptions(precision=4, threshold=8):
             return self._show(self._leaves(y))
-
-
-@cache
-def _quick_to_compile() -> dict[str, Any]:
-    """A probe runs a few dozen times, so compiling it costs more than running it."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    quicker = options | {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0).lower().compile(quicker)
-    except jax.errors.JaxRuntimeError:  # newer versions of XLA lack the option
-        return options
-    return quicker
 
 
 def _nudged(y: np.ndarray, step: float) -> np.ndarray:

@@ -5,7 +5,7 @@ it depends on the condition number of the rows, and not on its square.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -13,10 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from marco._xla import once, times
 from marco.gaussian._layout import Block, Rows
 
 # Up to this many columns, elementwise algebra across the groups beats a LAPACK call for each.
 _UNROLLED = 8
+# An array for each row beats XLA's sum over the rows, but takes longer to compile.
+_UNROLLED_CELLS = 32  # at most: rows times own columns
+_MANY_GROUPS = 100
+
+Draw = Callable[[jax.Array, jax.Array], jax.Array]  # (noise, the other columns' x) -> own x
+Parts = Sequence[jax.Array]
 
 
 class Stage(NamedTuple):
@@ -25,17 +32,26 @@ class Stage(NamedTuple):
     rows: Rows  # before
     partner: np.ndarray
     pivots: jax.Array  # [own column, group]: the precision of each, given the later ones
-    rest: jax.Array  # [other column, row, group]: after
-    draw: Callable[[jax.Array, jax.Array], jax.Array]  # (noise, the other columns' x) -> own x
+    rest: jax.Array  # [other column, row and group]: after
+    draw: Draw
 
 
 def eliminate(blocks: Sequence[Block], rows: Sequence[Rows]) -> list[Stage]:
     stages = [_stage(r, b.partner, b.elements) for b, r in zip(blocks[:-1], rows, strict=False)]
     # Whatever the groups leave of their rows bears on the border.
-    values = [rows[-1].values, *(s.rest.reshape(len(s.rest), -1, 1) for s in stages)]
-    weights = [rows[-1].weights, *(s.rows.weights.reshape(-1, 1) for s in stages)]
-    border = Rows(jnp.concatenate(values, axis=1), jnp.concatenate(weights))
-    return [*stages, _stage(border, border_partner(blocks), blocks[-1].elements)]
+    values = [rows[-1].values[..., 0], *(stage.rest for stage in stages)]
+    weights = [rows[-1].weights, *(stage.rows.weights for stage in stages)]
+    border = Rows(
+        jnp.concatenate(values, axis=1)[..., None],
+        jnp.concatenate([part.reshape(-1, 1) for part in weights]),
+    )
+    partner, elements = border_partner(blocks), blocks[-1].elements
+    if not 0 < len(elements) <= _UNROLLED:
+        return [*stages, _stage(border, partner, elements)]
+    # The parts stay apart here, as joining them costs a third as much as eliminating them.
+    partners = [blocks[-1].partner, *(stage.partner for stage in stages)]
+    products = partial(_products_of_one_group, weights, partners)
+    return [*stages, Stage(border, partner, *_gram_schmidt(values, products, elements))]
 
 
 def border_partner(blocks: Sequence[Block]) -> np.ndarray:
@@ -51,12 +67,13 @@ def border_partner(blocks: Sequence[Block]) -> np.ndarray:
 def log_peak(stages: Sequence[Stage]) -> jax.Array:
     """The quadratic part of the log density, at the conditional mean."""
     last = stages[-1]
-    return -0.5 * jnp.sum(last.rest * dual(last.rest, last.rows.weights, last.partner))
+    return -0.5 * _products_of_one_group([last.rows.weights], [last.partner], [last.rest])[0, 0]
 
 
 def log_determinant(stages: Sequence[Stage]) -> jax.Array:
     """Of the conditional precision."""
-    return jnp.stack([jnp.sum(jnp.log(stage.pivots)) for stage in stages]).sum()
+    sums = [times(jnp.log(stage.pivots), np.ones(stage.pivots.shape[1])) for stage in stages]
+    return jnp.concatenate(sums).sum()
 
 
 def draw(stages: Sequence[Stage], noise: jax.Array) -> list[jax.Array]:
@@ -75,39 +92,78 @@ def dual(columns: jax.Array, weights: jax.Array, partner: np.ndarray) -> jax.Arr
 
 
 def _stage(rows: Rows, partner: np.ndarray, elements: np.ndarray) -> Stage:
-    if not len(elements):
-        return Stage(rows, partner, jnp.ones(elements.shape), rows.values, lambda z, _: z)
-    # A column of padding is all zeros. A pivot of one keeps it out of the way.
-    padding = (elements < 0).astype(float)
-    method = _gram_schmidt if len(elements) <= _UNROLLED else _cholesky_twice
-    return method(rows, partner, padding)
+    (size, groups), (values, weights) = elements.shape, rows
+    if not size:
+        return Stage(rows, partner, jnp.ones(elements.shape), _flat(values), lambda z, _: z)
+    if size > _UNROLLED:
+        return _cholesky_twice(rows, partner, _padding(elements))
+    if groups == 1:
+        parts, products = [values[..., 0]], partial(_products_of_one_group, [weights], [partner])
+    elif groups >= _MANY_GROUPS and size * len(partner) <= _UNROLLED_CELLS:
+        parts = [values[:, row] for row in range(len(partner))]
+        products = partial(_products_row_by_row, weights, partner)
+    else:
+        parts, products = [values], partial(_products_by_group, weights, partner)
+    return Stage(rows, partner, *_gram_schmidt(parts, products, elements))
 
 
-def _gram_schmidt(rows: Rows, partner: np.ndarray, padding: np.ndarray) -> Stage:
-    """Modified Gram-Schmidt, which is backward stable for least squares."""
-    size, groups = padding.shape
-    rest, pivots, multipliers = rows.values, [], []
-    if groups == 1:  # without the axis of length one, XLA makes fewer copies
-        rest = rest[..., 0]
-    for pad in padding:
-        if groups == 1:
-            products = rest @ dual(rest[0][:, None], rows.weights, partner)[:, 0]
-        else:
-            products = jnp.sum(rest * dual(rest[0], rows.weights, partner), axis=1)
-        pivots.append(products[0] + pad if pad.any() else products[0])
-        multipliers.append(products[1:] / pivots[-1])
-        rest = rest[1:] - multipliers[-1][:, None] * rest[0]
+def _flat(values: jax.Array) -> jax.Array:
+    return values.reshape(len(values), -1)
+
+
+def _padding(elements: np.ndarray) -> np.ndarray:
+    """A column of padding is all zeros. A pivot of one keeps it out of the way."""
+    return (elements < 0).astype(float)
+
+
+def _products_of_one_group(
+    weights: Sequence[jax.Array], partners: Sequence[np.ndarray], parts: Parts
+) -> jax.Array:
+    """Each part is [column, cell], and all their cells are rows of the one group."""
+    terms = (
+        times(part, dual(part[0].reshape(weight.shape), weight, partner).ravel())
+        for part, weight, partner in zip(parts, weights, partners, strict=True)
+    )
+    return reduce(jnp.add, terms)[:, None]
+
+
+def _products_row_by_row(weights: jax.Array, partner: np.ndarray, parts: Parts) -> jax.Array:
+    """Each part is one row: [column, group]."""
+    terms = (part * (weights[row] * parts[partner[row]][0]) for row, part in enumerate(parts))
+    return reduce(jnp.add, terms)
+
+
+def _products_by_group(weights: jax.Array, partner: np.ndarray, parts: Parts) -> jax.Array:
+    """The one part is [column, row, group]."""
+    return jnp.sum(parts[0] * dual(parts[0][0], weights, partner), axis=1, keepdims=True)
+
+
+def _gram_schmidt(
+    parts: Parts, products_with_first: Callable[[Parts], jax.Array], elements: np.ndarray
+) -> tuple[jax.Array, jax.Array, Draw]:
+    """Modified Gram-Schmidt, which is backward stable for least squares: (pivots, rest, draw).
+
+    The rows come in parts. `products_with_first` gives every column's inner product with the first.
+    """
+    pivots, multipliers = [], []
+    for pad in _padding(elements):
+        products = once(products_with_first(parts))
+        pivot = products[0] + pad if pad.any() else products[0]
+        ratios = products[1:] / pivot
+        parts = [part[1:] - ratios * part[0] for part in parts]
+        pivots.append(pivot.ravel())
+        multipliers.append(_flat(ratios))
 
     def back_substitute(noise: jax.Array, others: jax.Array) -> jax.Array:
         later: list[jax.Array] = []
-        for j in reversed(range(size)):
+        for j in reversed(range(len(pivots))):
             own, shared = multipliers[j][: len(later)], multipliers[j][len(later) :]
             mean = -sum(map(jnp.multiply, own, later), others @ shared)
-            later.insert(0, mean + noise[j] / jnp.sqrt(pivots[j]))
+            later.insert(0, once(mean + noise[j] / jnp.sqrt(pivots[j])))
         return jnp.stack(later)
 
-    stacked = jnp.stack(pivots).reshape(size, groups)
-    return Stage(rows, partner, stacked, rest.reshape(len(rest), -1, groups), back_substitute)
+    rest = jnp.concatenate([_flat(part) for part in parts], axis=1)
+    return jnp.stack(pivots), rest, back_substitute
 
 
 def _cholesky_twice(rows: Rows, partner: np.ndarray, padding: np.ndarray) -> Stage:
@@ -142,8 +198,8 @@ def _cholesky_twice(rows: Rows, partner: np.ndarray, padding: np.ndarray) -> Sta
         return x[..., 0].T
 
     pivots = jnp.where(is_padding, 1.0, roots**2).T
-    return Stage(rows, partner, pivots, jnp.moveaxis(rest - multipliers.mT @ white, 0, 2),
-                 back_substitute)  # fmt: skip
+    left = jnp.moveaxis(rest - multipliers.mT @ white, 0, 2)
+    return Stage(rows, partner, pivots, _flat(left), back_substitute)
 
 
 def _solve(triangles: jax.Array, right: jax.Array, trans: str = "N") -> jax.Array:

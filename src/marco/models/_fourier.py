@@ -1,16 +1,14 @@
 """Real periodic images on `rfft2`'s half grid, with the unitary normalisation."""
 
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Shape = tuple[int, int]
+from marco._random import complex_normal, threefry
 
-THREEFRY_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-THREEFRY_PARITY = np.uint32(0x1BD11BDA)
+Shape = tuple[int, int]
 
 
 def laplacian(shape: Shape) -> np.ndarray:
@@ -31,38 +29,6 @@ def multiplicity(shape: Shape) -> np.ndarray:
 
 def squared(z: Any) -> Any:
     return z.real**2 + z.imag**2
-
-
-def threefry(key: jax.Array, counters: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Threefry-2x32 (Salmon et al., 2011) of (0, counter): JAX's generator, bit for bit.
-
-    On a CPU JAX runs the rounds as a loop over whole arrays. Written out, they fuse with what
-    follows and stay in registers.
-    """
-    words = (key[0], key[1], key[0] ^ key[1] ^ THREEFRY_PARITY)
-    a, b = words[0], counters + words[1]
-    for block in range(5):
-        for bits in THREEFRY_ROTATIONS[block % 2]:
-            a = a + b
-            b = ((b << bits) | (b >> (32 - bits))) ^ a
-        a, b = a + words[(block + 1) % 3], b + words[(block + 2) % 3] + np.uint32(block + 1)
-    return a, b
-
-
-def complex_normal(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Two float32 normals of variance ½ from two random words, by Box and Muller's method.
-
-    XLA does not vectorise sine and cosine on a CPU. Over half of the angle's range, seven terms
-    of their series are exact to float32.
-    """
-    radius = jnp.sqrt(-jnp.log((a.astype(np.float32) + 0.5) * 2.0**-32))
-    half = jax.lax.bitcast_convert_type(b, np.int32).astype(np.float32) * (np.pi * 2.0**-32)
-    sine = cosine = jnp.zeros_like(half)
-    for k in reversed(range(7)):
-        sine = 1 / math.factorial(2 * k + 1) - half**2 * sine
-        cosine = 1 / math.factorial(2 * k) - half**2 * cosine
-    sine = half * sine
-    return radius * (cosine**2 - sine**2), radius * (2 * sine * cosine)
 
 
 def _white_spectrum(key: jax.Array, shape: Shape, dtype: Any) -> tuple[jax.Array, jax.Array]:

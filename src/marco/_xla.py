@@ -1,0 +1,43 @@
+"""Options and exact rewrites that steer XLA's CPU compiler. Only speed depends on them."""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# The older code generator takes a third less time, and its programs here are as fast.
+QUICKER_CODEGEN: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# When our threads fill the cores, XLA's own only get in their way.
+ONE_THREAD: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+
+def supported(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the options that this version of XLA has. They come and go."""
+    return {name: value for name, value in options.items() if _accepts(name, value)}
+
+
+@cache
+def _accepts(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def once(array: jax.Array) -> jax.Array:
+    """The identity. XLA recomputes cheap arithmetic for each use, but keeps a quotient."""
+    return array / jax.lax.stop_gradient(jnp.where(jnp.isnan(array), array, 1.0))
+
+
+def times(matrix: jax.Array, vector: jax.Array | np.ndarray) -> jax.Array:
+    """`@`. XLA would make one row a sum, and hand a long sum to threads that are busy."""
+    if len(matrix) == 1:
+        return (jnp.concatenate([matrix, matrix]) @ vector).mean(keepdims=True)
+    return matrix @ vector
