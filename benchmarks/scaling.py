@@ -6,6 +6,7 @@ fresh process, and the peak is that process's.
 
 import tempfile
 import time
+import warnings
 
 import numpy as np
 
@@ -16,11 +17,13 @@ from benchmarks._problem import observed
 SUITE = "scaling"
 SIDES = (64, 128, 256, 512, 1024)
 CHAINS, WARMUP, DRAWS = 2, 500, 250
-LONG_SIDE, LONG_DRAWS = 128, 1500
+# The long run writes 0.5 GB at 64² and 2 GB at 128², where the page cache can set the pace.
+LONG_SIDES, LONG_DRAWS = (64, 128), 1500
 SLACK = 2.0  # a larger image falls out of the caches, whatever its arithmetic costs
 
 
 def streamed(side: int, draws: int, seed: int) -> tuple[float, float]:
+    warnings.simplefilter("ignore", marco.ConvergenceWarning)  # the runs are short by design
     data, start = observed("camera", side), time.perf_counter()
     with tempfile.TemporaryDirectory() as store:
         sizes = {"chains": CHAINS, "warmup": WARMUP, "draws": draws}
@@ -49,10 +52,9 @@ def run(repeats: int) -> list[Row]:
     case = f"{SIDES[-1]}² / {SIDES[0]}² pixels"
     rows.append(Row(SUITE, case, "time per n log n", growth, "x", ceiling=SLACK))
 
-    longer = _measure(LONG_SIDE, 10 * LONG_DRAWS, repeats) / _measure(
-        LONG_SIDE, LONG_DRAWS, repeats
-    )
-    case = f"ten times the draws at {LONG_SIDE}²"
-    rows.append(Row(SUITE, case, "time", longer[0], "x", ceiling=12))
-    rows.append(Row(SUITE, case, "peak memory", longer[2], "x", ceiling=1.1))
+    for side in LONG_SIDES:
+        longer = _measure(side, 10 * LONG_DRAWS, repeats) / _measure(side, LONG_DRAWS, repeats)
+        case = f"ten times the draws at {side}²"
+        rows.append(Row(SUITE, case, "time", longer[0], "x", ceiling=12))
+        rows.append(Row(SUITE, case, "peak memory", longer[2], "x", ceiling=1.1))
     return rows

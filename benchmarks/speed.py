@@ -20,7 +20,8 @@ from benchmarks._harness import Row, in_fresh_process
 from benchmarks._problem import observed
 
 SUITE = "speed"
-OTHER_PHOTOGRAPHS = ("astronaut", "coins", "moon", "coffee", "brick")
+# Smooth pictures have a wider posterior blur, which costs more: 2.1 px for moon, 3.3 for clock.
+OTHER_PHOTOGRAPHS = ("astronaut", "moon", "clock")
 SIZES: dict[str, Any] = {"chains": 8, "warmup": 4000, "draws": 4000, "progress": False}
 BASELINE_IMAGES = 2000
 ARVIZ_PIXELS, DIAGNOSED_PIXELS = 64, 1024
@@ -153,6 +154,6 @@ def run(repeats: int) -> list[Row]:
         whole = _rate(m, "auto", "whole") / _rate(m, peer, "whole")
         add(f"ESS per second of the whole call, auto / {peer}", whole, "x")
 
-    others = OTHER_PHOTOGRAPHS[:repeats]
-    m = _columns([in_fresh_process(beside_baseline, name, 0)[0] for name in others])
-    return rows + _against_floors(", ".join(others), m)
+    for name in OTHER_PHOTOGRAPHS:
+        rows += _against_floors(name, _columns([in_fresh_process(beside_baseline, name, 0)[0]]))
+    return rows

@@ -1,5 +1,6 @@
 """What every script of the workflow does before and after its own work."""
 
+import gc
 import os
 import platform
 import resource
@@ -42,6 +43,7 @@ def job(
         lock.hold_job(outdir)
         _send_output_to(log)
         devices.keep_to_cpus(snakemake.threads)
+        gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
         if share_compilation:
             _share_compilation(outdir)
         if quick_compilation:

@@ -6,6 +6,7 @@ import pytest
 from library.checks import assert_mean, short_run
 
 import marco
+from marco.models._blur import FINE_SUPPORTS, SUPPORT_SDS
 
 NOISE_SD, PRIOR_SD = 0.02, 0.1
 # Thin, ordinary, at the ends of both supports, wider than the image, and nearly a line.
@@ -100,6 +101,18 @@ def test_marginal_and_gradient_at_any_width(strict, shape, oracle):
     for y, gradient in zip(YS, gradients, strict=True):
         expected = slope(lambda y: oracle(observed, y)[0], y)
         np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(64, 67), (49, 52), (29, 30)])
+def test_marginal_alone_on_both_sides_of_every_support(strict, shape):
+    observed, model = problem(shape)
+    ys = [YS[1]]
+    for support in FINE_SUPPORTS:
+        edge = np.log(support / SUPPORT_SDS)
+        ys += [np.array([edge - 1e-3, 0.1, 0.8]), np.array([-0.2, edge + 1e-3, -0.4])]
+    values = np.array([jax.jit(model.log_marginal)(y) for y in ys])
+    expected = np.array([by_full_fft(observed, y)[0] for y in ys])
+    np.testing.assert_allclose(values - values[0], expected - expected[0], rtol=1e-10, atol=1e-7)
 
 
 def test_batches_of_mixed_widths_and_second_derivatives(strict):

@@ -4,7 +4,7 @@ s1 acts along axis 0, and the kernel sums to one. A narrow kernel is transformed
 products over its support, and a wide one by an FFT.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from marco.models._fourier import Shape
 
 SUPPORT_SDS = 8.0  # the kernel is below 1.3e-14 of its peak from here on
 SUPPORTS = (16, 32)  # offsets below these are kept; each costs compilation time
+FINE_SUPPORTS = (14, 18, 24, 32)  # where little but the transform is compiled for each
 
 
 def _kernel(y: jax.Array, rows: np.ndarray, columns: np.ndarray) -> jax.Array:
@@ -61,14 +62,17 @@ def _(size: int, batched: list[bool], level: jax.Array) -> tuple[jax.Array, bool
     return _widest_in_batch(level.max(axis=0) if batched[0] else level), False
 
 
+def usable(supports: Sequence[int], shape: Shape) -> list[int]:
+    return [support for support in supports if 2 * support <= min(shape)]
+
+
 def by_width(
     y: jax.Array,
-    shape: Shape,
+    supports: Sequence[int],
     narrow: Callable[[jax.Array, int], Any],
     wide: Callable[[jax.Array], Any],
 ) -> Any:
     """`narrow(y, support)` for the least support that holds the kernel, or else `wide(y)`."""
-    supports = [support for support in SUPPORTS if 2 * support <= min(shape)]
     if not supports:
         return wide(y)
     reach = SUPPORT_SDS * jnp.exp(jnp.max(jax.lax.stop_gradient(y)[:2]))
@@ -89,7 +93,7 @@ def blur_spectrum(y: jax.Array, shape: Shape) -> tuple[jax.Array, jax.Array]:
         spectrum = wide_spectrum(y, shape)
         return spectrum.real, spectrum.imag
 
-    return by_width(jnp.asarray(y, float), shape, narrow, wide)
+    return by_width(jnp.asarray(y, float), usable(SUPPORTS, shape), narrow, wide)
 
 
 def blur(image: Any, s1: float, s2: float, rho: float) -> np.ndarray:

@@ -6,17 +6,27 @@ nothing, since b = 1 there.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.models._blur import by_width, narrow_spectrum, wide_spectrum
+from marco.models._blur import (
+    FINE_SUPPORTS,
+    SUPPORTS,
+    by_width,
+    narrow_spectrum,
+    usable,
+    wide_spectrum,
+)
 from marco.models._fourier import Shape, mirrored, multiplicity, squared
 
 BUNDLES = range(13, 5, -1)  # rows that may share a division and a logarithm
 EXPONENT_SHARE = 0.6  # of a float's range for a product of g; the rest is left for the data
+
+Spectrum = tuple[jax.Array, jax.Array]  # as `narrow_spectrum` gives it
 
 
 def build_log_evidence(
@@ -31,17 +41,31 @@ def build_log_evidence(
         g = 1 + strength * squared(wide_spectrum(y, shape))
         return -jnp.sum(power / g + weights * jnp.log(g))
 
-    def narrow(y: jax.Array, support: int) -> tuple[jax.Array, jax.Array]:
-        return _bundled(y, support, power, strength, shape)
+    coarse, fine = usable(SUPPORTS, shape), usable(FINE_SUPPORTS, shape)
+
+    def spectrum(y: jax.Array, support: int) -> Spectrum:
+        spare = -(shape[0] // 2 + 1) % _bundle_size(strength, y.dtype)
+        return narrow_spectrum(y, shape, support, spare)
+
+    def narrow(y: jax.Array, widest: int) -> jax.Array:
+        least = by_width(y, fine[:-1], spectrum, partial(spectrum, support=widest))
+        return _bundled(least, power, strength, shape)[0]
+
+    def narrow_with_gradient(y: jax.Array, support: int) -> tuple[jax.Array, jax.Array]:
+        parts, pull_back = jax.vjp(partial(spectrum, support=support), y)
+        value, slopes = _bundled(parts, power, strength, shape)
+        return value, pull_back(slopes)[0]
 
     @jax.custom_jvp
     def log_evidence(y: jax.Array) -> jax.Array:
-        return by_width(y, shape, lambda y, support: narrow(y, support)[0], wide)
+        return by_width(y, fine[-1:], narrow, wide)
 
     @log_evidence.defjvp
     def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         # Differentiating through the switch would fill the other branches' residuals with zeros.
-        value, gradient = by_width(primals[0], shape, narrow, jax.value_and_grad(wide))
+        value, gradient = by_width(
+            primals[0], coarse, narrow_with_gradient, jax.value_and_grad(wide)
+        )
         return value, jnp.sum(gradient * tangents[0])
 
     return log_evidence
@@ -57,14 +81,15 @@ def _bundle_size(strength: np.ndarray, dtype: Any) -> int:
 
 
 def _bundled(
-    y: jax.Array, support: int, power: Any, strength: np.ndarray, shape: Shape
-) -> tuple[jax.Array, jax.Array]:
-    """(value, gradient) for a narrow blur.
+    spectrum: Spectrum, power: Any, strength: np.ndarray, shape: Shape
+) -> tuple[jax.Array, Spectrum]:
+    """The value for a narrow blur, and its derivative by the spectrum.
 
     Divisions and logarithms would take most of the time. So the frequencies ±ω1 of several rows
     are put over a common denominator, whose logarithm is also the sum of theirs.
     """
-    size, rows = _bundle_size(strength, y.dtype), shape[0] // 2 + 1
+    even, odd = spectrum
+    size, rows = _bundle_size(strength, even.dtype), shape[0] // 2 + 1
     spare = -rows % size
     # A row that is spare, or is its own mirror image, gets g = 1 and no power, and adds nothing.
     index = np.arange(rows + spare) % rows
@@ -73,8 +98,6 @@ def _bundled(
     strengths = keep_up * strength[index], keep_down * strength[-index]
     powers = keep_up * power[index], keep_down * power[-index]
     weights = 0.5 * multiplicity(shape)[:1]
-
-    (even, odd), pull_back = jax.vjp(lambda y: narrow_spectrum(y, shape, support, spare), y)
 
     numerator, denominator, length = 0.0, 1.0, len(index) // size
     for part in (slice(start, start + length) for start in range(0, len(index), length)):
@@ -92,4 +115,4 @@ def _bundled(
         return 2 * strength * b * inverse * (power * inverse - weights)
 
     up, down = map(slope, (even - odd, even + odd), strengths, powers)
-    return -jnp.sum(terms), pull_back((up + down, down - up))[0]
+    return -jnp.sum(terms), (up + down, down - up)
