@@ -10,6 +10,7 @@ marginal. On the joint it gets a diagonal metric and fewer draws, as its steps a
 import time
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +53,17 @@ def _bare_draw_seconds(shape: tuple[int, int], count: int = 250) -> float:
     return seconds / (16 * count)
 
 
+def _draw_seconds(posterior: Any) -> float:
+    return posterior.attrs["conditional_seconds"] / (SIZES["chains"] * SIZES["draws"])
+
+
+def unclaimed_draw_seconds(seed: int) -> float:
+    """With the first use of the result's memory on the clock, and not alongside compilation."""
+    with mock.patch("marco._storage.InMemory.claim_pages", return_value=()):
+        model = marco.models.deblurring(observed())
+        return _draw_seconds(marco.sample(model, seed, **SIZES).posterior)
+
+
 def beside_baseline(photograph: str, seed: int) -> dict[str, float]:
     from benchmarks import plain_baseline as plain  # turns 64-bit on
 
@@ -77,7 +89,7 @@ def beside_baseline(photograph: str, seed: int) -> dict[str, float]:
 
     posterior = marco.sample(marco.models.deblurring(data), seed, **SIZES).posterior
     x = posterior["x"].values.reshape(SIZES["chains"], SIZES["draws"], -1)
-    found["draw"] = posterior.attrs["conditional_seconds"] / (SIZES["chains"] * SIZES["draws"])
+    found["draw"] = _draw_seconds(posterior)
     found["plain draw"] = plain.conditional_seconds(sample_conditional, y[0, :BASELINE_IMAGES])
     found["bare draw"] = _bare_draw_seconds(data.shape)
     pixels = np.ascontiguousarray(x[..., :DIAGNOSED_PIXELS], np.float64)
@@ -137,6 +149,8 @@ def run(repeats: int) -> list[Row]:
     def add(measure: str, values: np.ndarray, unit: str) -> None:
         rows.append(Row(SUITE, "camera", measure, values, unit))
 
+    unclaimed = [in_fresh_process(unclaimed_draw_seconds, seed)[0] for seed in range(repeats)]
+    add("image draws per second, no pages claimed / plain", m["plain draw"] / unclaimed, "x")
     add("time per image draw, MarCo / random bits and one FFT", m["draw"] / m["bare draw"], "x")
     add("time per image draw, MarCo", 1e6 * m["draw"], "µs")
     add("time per variable diagnosed, MarCo", 1e3 * m["diagnose"], "ms")

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -43,6 +44,7 @@ class Runtime:
         self._progress = progress
         self._phase: str | None = None
         self._since = 0.0
+        self._compiling = threading.Event()
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -61,7 +63,31 @@ class Runtime:
         if previous is not None:
             self.seconds[previous] += now - self._since
         self._phase, self._since = name, now
+        (self._compiling.set if name == "compile" else self._compiling.clear)()
         return previous
+
+    @contextmanager
+    def while_compiling(self, chores: Iterable[None]) -> Iterator[None]:
+        """Step through optional `chores` on a core that the compiler leaves idle."""
+        over = threading.Event()
+
+        def work() -> None:
+            for _ in chores:
+                self._compiling.wait()
+                if over.is_set():
+                    return
+
+        if usable_cores() == 1:
+            yield
+            return
+        thread = threading.Thread(target=work, daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            over.set()
+            self._compiling.set()
+            thread.join()
 
     def compile(
         self, function: Callable[..., Any], *examples: Any, copies: int = 1

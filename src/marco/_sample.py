@@ -94,7 +94,9 @@ def sample(
         storage = _make_room(layout, settings, store)
         try:
             job = Job(model, layout, settings, kernel, runtime, storage, batch_size, stepwise)
-            run = METHODS[method](job)
+            chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
+            with runtime.while_compiling(chores):
+                run = METHODS[method](job)
             y = job.read_out(run.y)
             attrs = {
                 "method": method,

@@ -2,6 +2,7 @@
 
 import json
 import math
+import mmap
 import shutil
 import threading
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from marco._layout import Shapes
 FORMAT_VERSION = 1
 MANIFEST = "store.json"
 MEMORY_SHARE = 0.8
+CLAIM_BYTES = 2**23
 CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -53,17 +55,41 @@ def check_memory(x_bytes: int, other_bytes: int) -> None:
         )
 
 
+def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """`np.empty` without its huge pages, which a virtual machine can be slow to supply."""
+    size = math.prod(shape) * dtype.itemsize
+    if size <= CLAIM_BYTES:
+        return np.empty(shape, dtype)
+    return np.ndarray(shape, dtype, mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
+
+
 class InMemory:
     """Variables [chain, draw, ...], filled through rows numbered chain * draws + draw."""
 
     def __init__(self, shapes: Shapes, chains: int, draws: int) -> None:
         self._lead = (chains, draws)
         self._rows = {
-            name: np.empty((chains * draws, *like.shape), like.dtype)
-            for name, like in shapes.items()
+            name: _empty((chains * draws, *like.shape), like.dtype) for name, like in shapes.items()
         }
+        self._lock, self._written = threading.Lock(), False
+
+    def claim_pages(self) -> Iterator[None]:
+        """Touch the memory piece by piece, until the first draw arrives.
+
+        A page's first use can cost more than drawing what it holds, above all in a virtual machine.
+        """
+        for rows in list(self._rows.values()):
+            flat = rows.reshape(-1).view(np.uint8)
+            for start in range(0, len(flat), CLAIM_BYTES):
+                with self._lock:
+                    if self._written:
+                        return
+                    flat[start : start + CLAIM_BYTES : mmap.PAGESIZE] = 0
+                yield
 
     def write(self, row: int, values: dict[str, np.ndarray]) -> None:
+        with self._lock:
+            self._written = True
         for name, block in values.items():
             self._rows[name][row : row + len(block)] = block
 
