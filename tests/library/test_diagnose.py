@@ -1,3 +1,5 @@
+import mmap
+
 import arviz as az
 import numpy as np
 import pytest
@@ -110,6 +112,14 @@ def test_edits_to_a_private_map_survive(tmp_path):
     np.save(tmp_path / "x.npy", np.zeros((2, 600)))
     mapped = np.load(tmp_path / "x.npy", mmap_mode="c")
     mapped[:] = np.random.default_rng(6).standard_normal(mapped.shape)
+    assert marco.diagnose(mapped).ess_bulk > 600
+    assert mapped.all()
+
+
+def test_draws_in_an_anonymous_map_survive():
+    mapped = np.ndarray((2, 600), float, mmap.mmap(-1, 9600, access=mmap.ACCESS_COPY))
+    mapped[:] = np.random.default_rng(6).standard_normal(mapped.shape)
+    mapped.flags.writeable = False
     assert marco.diagnose(mapped).ess_bulk > 600
     assert mapped.all()
 

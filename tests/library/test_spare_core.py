@@ -4,7 +4,9 @@ import threading
 import jax
 import numpy as np
 import pytest
+from library.checks import short_run
 
+import marco
 from marco import _runtime, _storage
 
 
@@ -19,6 +21,13 @@ def test_claiming_pages_never_touches_a_draw(monkeypatch):
         pass
     kept = pickle.loads(pickle.dumps(storage.arrays()))
     np.testing.assert_array_equal(kept["x"].reshape(draws.shape), draws)
+
+
+def test_a_large_result_holds_the_draws_of_a_small_one(monkeypatch):
+    model = marco.models.funnel(16, 0.8)
+    expected = short_run(model).posterior["x"].values
+    monkeypatch.setattr(_storage, "CLAIM_BYTES", 4096)
+    np.testing.assert_array_equal(short_run(model).posterior["x"].values, expected)
 
 
 def test_chores_run_during_compilation_and_end_with_an_error(monkeypatch):

@@ -12,10 +12,10 @@ def _mapping(draws: np.ndarray) -> mmap.mmap | None:
     """The read-only file map behind `draws`, if any: its pages can be dropped at no loss."""
     base: object = draws
     while isinstance(base, np.ndarray):
-        if isinstance(base, np.memmap) and base.mode != "r":
-            return None
         base = base.base
-    return base if isinstance(base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED") else None
+    if not isinstance(base, mmap.mmap) or not hasattr(mmap, "MADV_DONTNEED"):
+        return None
+    return base if memoryview(base).readonly else None
 
 
 def pick_variables(draws: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
