@@ -1,6 +1,6 @@
 """Each heavy job's peak memory and time on one core, as a function of its size.
 
-The constants follow the jobs' own records in provenance.json. docs/cluster.md has the measurements.
+The constants follow the jobs' records in provenance.json on a busy machine: see docs/cluster.md.
 """
 
 from typing import Any
