@@ -150,7 +150,7 @@ def _broadcast(params: dict, operand: np.ndarray) -> np.ndarray:
     axes = params["broadcast_dimensions"]
     new_axes = [axis for axis in range(len(params["shape"])) if axis not in axes]
     ordered = operand.transpose(np.argsort(axes).astype(int))
-    return np.broadcast_to(np.expand_dims(ordered, new_axes), params["shape"])
+    return np.broadcast_to(np.expand_dims(ordered, tuple(new_axes)), params["shape"])
 
 
 def _iota(params: dict) -> np.ndarray:
