@@ -7,11 +7,12 @@ EXTRAS ?=
 comma := ,
 BIN := .venv/bin
 INSTALLED := .venv/installed$(if $(EXTRAS),-$(EXTRAS))
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Snakemake's SLURM plugin queries the controller at every start. No target here needs yours.
 export SLURM_CONF := /dev/null
 
-.PHONY: paper smoke test lint test-slurm test-whole bench setup tex pins
+.PHONY: paper smoke test check lint test-slurm test-whole bench setup tex pins
 .NOTPARALLEL:
 
 paper: tex
@@ -23,13 +24,17 @@ smoke: tex
 test: tex lint
 	@command -v chromium >/dev/null || .ci/install-system chromium
 	@command -v pdftotext >/dev/null || .ci/install-system poppler-utils
-	$(BIN)/pytest -n 2
 	$(MAKE) smoke
+	MARCO_SMOKE_OUTPUT='$(CURDIR)/results/smoke' $(PYTEST)
+
+check: lint
+	$(PYTEST) -m 'not slurm and not whole and not slow'
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/snakefmt --check Snakefile workflow/rules
 	$(BIN)/snakemake --lint
 

@@ -14,7 +14,7 @@ from skimage import restoration
 
 import marco
 from benchmarks._harness import Row, in_fresh_process
-from marco.imaging._cli import main
+from marco._cli import main
 from marco_paper.restoration.cases import CASES, Case
 from marco_paper.restoration.scenes import (
     RADIUS,

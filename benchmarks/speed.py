@@ -40,7 +40,7 @@ def _least_ess(y: Any) -> float:
 
 def _bare_draw_seconds(shape: tuple[int, int], count: int = 250) -> float:
     """JAX's random bits for one image and one inverse FFT, a batch on each core."""
-    from marco._runtime import Runtime
+    from marco.runtime._runtime import Runtime
 
     def draw(key: jax.Array) -> jax.Array:
         bits = jax.random.bits(key, (shape[0], shape[1] // 2 + 1), np.uint64)
@@ -59,7 +59,7 @@ def _draw_seconds(posterior: Any) -> float:
 
 def unclaimed_draw_seconds(seed: int) -> float:
     """With the first use of the result's memory on the clock, and not alongside compilation."""
-    with mock.patch("marco._storage.InMemory.claim_pages", return_value=()):
+    with mock.patch("marco.runtime._storage.InMemory.claim_pages", return_value=()):
         model = marco.models.deblurring(observed())
         return _draw_seconds(marco.sample(model, seed, **SIZES).posterior)
 

@@ -1,14 +1,16 @@
 """MCMC on a small marginal p(y), with an exact draw from p(x | y) at every step."""
 
+from marco import gaussian as gaussian
 from marco import models
-from marco._convergence import ConvergenceWarning
-from marco._model import Model
-from marco._sample import sample
+from marco.core._model import Model
+from marco.core._warnings import ConvergenceWarning
 from marco.diagnostics import diagnose
-from marco.gaussian import from_joint, from_numpyro
+from marco.frontends._log_joint import from_joint
+from marco.frontends._numpyro import from_numpyro
 from marco.imaging import deblur
 from marco.methods._marco import marco_kernel
 from marco.methods._oneblock import oneblock_kernel
+from marco.sampling._sample import sample
 
 __all__ = [
     "ConvergenceWarning",

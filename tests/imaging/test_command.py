@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from imaging.pictures import BLUR, as_bytes, scene
 from PIL import Image
+from support.pictures import BLUR, as_bytes, scene
 
 import marco
-from marco.imaging import _outputs, _report
-from marco.imaging._cli import main
+from marco._cli import main
+from marco.imaging.files import _write
+from marco.imaging.report import _page
 from marco_paper.restoration.scenes import gain
 
 FILES = {"mean.tif", "std.tif", "restored.png", "report.html", "summary.json"}
@@ -37,7 +38,7 @@ def photo(tmp_path):
 
 @pytest.fixture
 def quickly(without_chains, monkeypatch):
-    monkeypatch.setattr(_report, "render_report", lambda *_: "")
+    monkeypatch.setattr(_page, "render_report", lambda *_: "")
 
 
 def test_the_installed_command_from_start_to_finish(tmp_path):
@@ -150,7 +151,7 @@ def test_a_run_that_stops_while_writing_leaves_the_earlier_results(
 ):
     run(photo, tmp_path / "out")
     earlier = contents(tmp_path / "out")
-    monkeypatch.setattr(_outputs, "_summary", lambda *_: mishap())
+    monkeypatch.setattr(_write.os, "fsync", lambda *_: mishap())
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     try:
         assert run(photo, tmp_path / "out", "--seed", "1") != 0

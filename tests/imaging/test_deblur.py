@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 import pytest
-from imaging.pictures import BLUR, NOISE_SD, motorcycle, scene
 from scipy import ndimage, special
+from support.pictures import BLUR, NOISE_SD, motorcycle, scene
 
 import marco
 from marco.imaging import _deblur
-from marco.imaging._marginal import log_marginal
+from marco.imaging.model._marginal import log_marginal
 from marco_paper.restoration import scenes
 from marco_paper.restoration.cases import CASES
 

@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 
 import marco
-from marco.imaging._cli import main
+from marco._cli import main
 
 pytestmark = pytest.mark.usefixtures("never_fitted")
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marco._runtime import usable_cores
 from marco.diagnostics import _ranks
 from marco.diagnostics._mixing import centre, effective_size
 from marco.diagnostics._reading import pick_variables
+from marco.runtime._runtime import usable_cores
 
 READ_BYTES = 2**28  # of draws in memory at a time
 TASK_VARIABLES = 16  # neighbours in a draw share a cache line, so they are gathered together

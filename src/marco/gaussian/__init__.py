@@ -1,6 +1,6 @@
-"""Exact marginals and conditionals, derived from a density that is Gaussian in x."""
+"""A second import path for the two doors."""
 
-from marco.gaussian._joint import from_joint
-from marco.gaussian._numpyro import from_numpyro
+from marco.frontends._log_joint import from_joint
+from marco.frontends._numpyro import from_numpyro
 
 __all__ = ["from_joint", "from_numpyro"]

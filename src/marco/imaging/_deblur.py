@@ -4,58 +4,31 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-import marco
-from marco.imaging import _conditional
-from marco.imaging._cautions import cautions
-from marco.imaging._chains import sample_parameters, summarise
-from marco.imaging._colour import decorrelate
-from marco.imaging._dither import dither
-from marco.imaging._fit import fit
-from marco.imaging._parameters import build_prior, check_fixed, is_fixed, name_draws
+from marco.core._arguments import whole
+from marco.core._warnings import ConvergenceWarning
 from marco.imaging._pixels import split_alpha, with_alpha
-from marco.imaging._residuals import clipped_share, has_jpeg_blocks, spectral_misfit
+from marco.imaging.files import _write
+from marco.imaging.files._read import read_image
+from marco.imaging.model import _conditional
+from marco.imaging.model._cautions import cautions
+from marco.imaging.model._colour import decorrelate
+from marco.imaging.model._dither import dither
+from marco.imaging.model._fit import fit
+from marco.imaging.model._mcmc import sample_parameters, summarise
+from marco.imaging.model._parameters import build_prior, check_fixed, is_fixed, name_draws
+from marco.imaging.model._residuals import clipped_share, has_jpeg_blocks, spectral_misfit
+from marco.imaging.model._restoration import Restoration
+from marco.imaging.report._wording import printable, summary
+from marco.runtime._runtime import one_blas_thread
 
 _AVERAGED_DRAWS = 48  # the parameters move the image little, so a few give its moments
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Restoration:
-    """What `marco.deblur` returns.
-
-    Attributes:
-        mean: The posterior mean of the sharp image, in the input's shape.
-        std: The posterior sd of each of its pixels.
-        parameters: For s1, s2, rho, noise_sd and the rest: mean, sd, q025, q975, rhat, ess, fixed.
-        posterior: Each parameter's draws [chain, draw].
-        converged: Whether every R-hat is at most 1.01 and every ESS at least 400.
-        warnings: Reasons for doubt by kind: not_converged, barely_identified, misfit.
-    """
-
-    mean: np.ndarray
-    std: np.ndarray
-    parameters: dict[str, dict[str, Any]]
-    posterior: dict[str, np.ndarray]
-    converged: bool
-    warnings: dict[str, str]
-    _draws: Callable[[int], Iterator[np.ndarray]] = field(kw_only=True)
-
-    def draws(self, count: int) -> Iterator[np.ndarray]:
-        """`count` posterior draws of the sharp image, each made when it is asked for."""
-        _check_whole_number("count", count)
-        return self._draws(count)
-
-    def __repr__(self) -> str:
-        blur = (f"{name}={self.parameters[name]['mean']:.3g}" for name in ("s1", "s2", "rho"))
-        return f"<Restoration {self.mean.shape}, {', '.join(blur)}, warnings={list(self.warnings)}>"
 
 
 def deblur(
@@ -87,7 +60,7 @@ def deblur(
         prior_exponent: The scene's power falls as frequency ** (-2 * prior_exponent).
         progress: Whether to show progress bars. By default they appear on a terminal.
     """
-    _check_whole_number("seed", seed)
+    whole("seed", seed, 0, bits=32)
     colour, alpha = split_alpha(image)
     shape, clipped = np.shape(image), clipped_share(colour)
     components, basis = decorrelate(colour)
@@ -97,7 +70,7 @@ def deblur(
     if progress is None:
         progress = sys.stderr is not None and sys.stderr.isatty()
 
-    with _one_blas_thread(), _bar("Fitting", progress) as advance:
+    with one_blas_thread(), _bar("Fitting", progress) as advance:
         rng = np.random.default_rng([seed, 0])
         jpeg_blocks = has_jpeg_blocks(components[0])
         evidence = components if "noise_sd" in fixed else dither(components, jpeg_blocks, rng)
@@ -106,7 +79,7 @@ def deblur(
     thetas = sample_parameters(fitted, seed, progress)
     padded = fitted.padded
 
-    with _one_blas_thread(), _bar("Restoring", progress) as advance:
+    with one_blas_thread(), _bar("Restoring", progress) as advance:
         completed = _conditional.complete(components, fitted.mode.theta, padded)
         averaged = _thin(thetas, _AVERAGED_DRAWS)
         mean, variance = _conditional.moments(completed, averaged, padded, basis.mixing, advance)
@@ -115,7 +88,7 @@ def deblur(
     def draws(count: int) -> Iterator[np.ndarray]:
         rng = np.random.default_rng([seed, 1])
         for theta in _thin(thetas, count):
-            with _one_blas_thread():
+            with one_blas_thread():
                 scene = _conditional.draw(components, theta, padded, rng)
             yield with_alpha(basis.to_channels(scene), alpha).reshape(shape)
 
@@ -126,7 +99,7 @@ def deblur(
     misfit = spectral_misfit(fitted.mode.theta, fitted.data)
     doubts = cautions(parameters, shape, misfit, jpeg_blocks, clipped)
     for kind, message in doubts.items():
-        category = marco.ConvergenceWarning if kind == "not_converged" else UserWarning
+        category = ConvergenceWarning if kind == "not_converged" else UserWarning
         warnings.warn(message, category, stacklevel=2)
     std = basis.scale * np.sqrt(variance, dtype=np.float64)
     return Restoration(
@@ -146,21 +119,34 @@ def _thin(thetas: np.ndarray, count: int) -> np.ndarray:
     return pooled[((np.arange(count) + 0.5) * len(pooled) / max(count, 1)).astype(int)]
 
 
-def _check_whole_number(name: str, value: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"`{name}` is a {type(value).__name__}. Pass a whole number.")
-    if not 0 <= value < 2**32:
-        raise ValueError(f"{name} is {value}. Pass a whole number from 0 to {2**32 - 1}.")
-
-
-def _one_blas_thread() -> threadpool_limits:
-    """The matrices are small and many. On a busy machine, BLAS's threads slow them tenfold."""
-    return threadpool_limits(1, "blas")
-
-
 @contextmanager
 def _bar(label: str, shown: bool) -> Iterator[Callable[[float], Any]]:
     """A progress bar, advanced by shares of the whole."""
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
     with tqdm(total=1000, desc=label, bar_format=layout, leave=False, disable=not shown) as bar:
         yield lambda share: bar.update(int(1000 * share))
+
+
+def deblur_file(source: Path, folder: Path, seed: int, draws: int, **fixed: Any) -> Restoration:
+    """The whole way of one image: files, model, report."""
+    _write.check_folder(folder, source)
+    image, name = read_image(source), printable(source.name)
+    # A file can say that its second channel is alpha, which an array cannot.
+    grey_and_alpha = image.shape[2:] == (2,)
+    result = deblur(image[..., 0] if grey_and_alpha else image, seed, **fixed)
+
+    def like_image(values: np.ndarray, alpha_weight: float = 1.0) -> np.ndarray:
+        return np.dstack([values, alpha_weight * image[..., 1]]) if grey_and_alpha else values
+
+    from marco.imaging.report import _display, _page  # matplotlib is slow to import
+
+    mean, display = like_image(result.mean), _display.Display.for_image(image)
+    _write.write(
+        folder,
+        (mean, like_image(result.std, 0.0)),
+        map(like_image, result.draws(draws)),
+        display.picture(mean),
+        _page.render_report(name, image, result, display, seed),
+        summary(name, image.shape, result, seed, draws),
+    )
+    return result

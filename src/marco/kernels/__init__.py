@@ -3,13 +3,19 @@
 from importlib import import_module
 from typing import Any
 
-from marco.kernels._base import Settings, Target, Tuned
+from marco.kernels._target import Settings, Target, Tuned
 
-KERNELS = ("auto", "independence", "nuts", "mala", "rwm")
+KERNELS = {
+    "auto": "_auto",
+    "independence": "independence._kernel",
+    "nuts": "_nuts",
+    "mala": "_mala",
+    "rwm": "_rwm",
+}
 
 
 def warm_up(kernel: str, target: Target, settings: Settings, **options: Any) -> Tuned:
     # Imported only now: importing BlackJAX starts JAX's backend, and users may yet configure that.
     with target.runtime.phase("compile"):
-        module = import_module(f"marco.kernels._{kernel}")
+        module = import_module(f"marco.kernels.{KERNELS[kernel]}")
     return module.warm_up(target, settings, **options)

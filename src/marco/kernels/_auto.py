@@ -3,10 +3,10 @@
 import numpy as np
 
 from marco import kernels
-from marco.kernels import _independence
-from marco.kernels._base import Settings, Target, Tuned
-from marco.kernels._laplace import Mode
-from marco.kernels._pilot import MOST_DIMENSIONS, fit_proposal
+from marco.kernels._target import Settings, Target, Tuned
+from marco.kernels.independence._kernel import from_fit
+from marco.kernels.independence._laplace import Mode
+from marco.kernels.independence._pilot import MOST_DIMENSIONS, fit_proposal
 
 CAREFUL_ACCEPTANCE = 0.95  # whatever defeated the fit needs short steps
 FEWEST_ENTRIES = 5  # of each chain into each mode, before NUTS is believed about their weights
@@ -18,7 +18,7 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
         return kernels.warm_up("nuts", target, settings)._replace(reason=reason)
     fit = fit_proposal(target, settings)
     if fit.evidence.good:
-        return _independence.from_fit(target, settings, fit, f"the fit is good ({fit.evidence})")
+        return from_fit(target, settings, fit, f"the fit is good ({fit.evidence})")
     return _fall_back(target, settings, fit.modes)._replace(
         reason=f"the fit for an independence sampler is poor ({fit.evidence})"
     )

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 from blackjax.mcmc import mala
 
-from marco.kernels._base import Settings, Target, Tuned
 from marco.kernels._step_size import warm_up_metropolis
+from marco.kernels._target import Settings, Target, Tuned
 
 FIRST_STEP_SIZE = 1e-2
 ACCEPTANCE = 0.574

@@ -9,8 +9,9 @@ from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
 from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc import hmc, nuts
 
-from marco._model import PyTree
-from marco.kernels._base import (
+from marco.core._model import PyTree
+from marco.kernels._step_size import StepSize
+from marco.kernels._target import (
     ASKED_FOR,
     METROPOLIS_STATS,
     Settings,
@@ -18,7 +19,6 @@ from marco.kernels._base import (
     Tuned,
     warm_up_stepwise,
 )
-from marco.kernels._step_size import StepSize
 
 WARMUP_PER_DENSE_DIMENSION = 50  # with less, a dense metric is mostly noise
 STATS = {

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 
-from marco._model import PyTree
-from marco.kernels._base import (
+from marco.core._model import PyTree
+from marco.kernels._target import (
     ASKED_FOR,
     METROPOLIS_STATS,
     Settings,

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from marco._batching import Batched
-from marco._chains import Stream, key_at
-from marco._layout import flatten, size, unflatten, x_variables
-from marco.kernels._base import Target
-from marco.methods._base import Job, Run, run_kernel
+from marco.core._keys import Stream, key_at
+from marco.core._variables import flatten, size, unflatten, x_variables
+from marco.kernels._target import Target
+from marco.methods._job import Job, Run, run_kernel
+from marco.runtime._batching import Batched
 
 
 def run(job: Job) -> Run:

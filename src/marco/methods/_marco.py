@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from marco._model import PyTree
-from marco.methods._base import Job, MarginalState, Run, run_marginal
-from marco.methods._conditional import draw_in_batches
+from marco.core._model import PyTree
+from marco.methods._fresh_draws import draw_in_batches
+from marco.methods._job import Job, MarginalState, Run, run_marginal
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

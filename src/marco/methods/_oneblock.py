@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco._batching import plan
-from marco._chains import Chains, Stream
-from marco._layout import flatten
-from marco._model import PyTree
-from marco.methods._base import Job, MarginalState, Run, run_marginal
-from marco.methods._conditional import draw_in_batches, draw_x
+from marco.core._keys import Stream
+from marco.core._model import PyTree
+from marco.core._variables import flatten
+from marco.methods._fresh_draws import draw_in_batches, draw_x
+from marco.methods._job import Job, MarginalState, Run, run_marginal
 from marco.methods._marco import marco_kernel
+from marco.runtime._batching import plan
+from marco.runtime._chains import Chains
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

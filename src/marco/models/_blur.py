@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.models._checks import grey_image, positive
+from marco.core._arguments import positive
 from marco.models._fourier import Shape
+from marco.models._grey_image import grey_image
 
 SUPPORT_SDS = 8.0  # the kernel is below 1.3e-14 of its peak from here on
 SUPPORTS = (16, 32)  # offsets below these are kept; each costs compilation time

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco._model import Model
+from marco.core._arguments import positive
+from marco.core._model import Model
 from marco.models._blur import blur_spectrum
-from marco.models._checks import grey_image, positive
-from marco.models._evidence import build_log_evidence
+from marco.models._blur_marginal import build_log_evidence
 from marco.models._fourier import Shape, draw_field, laplacian, multiplicity, squared
+from marco.models._grey_image import grey_image
 
 Y_MEAN = np.array([np.log(1.8), np.log(1.8), 0.0])
 Y_SD = np.array([0.35, 0.35, 0.45])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco._random import complex_normal, threefry
+from marco.runtime._random import complex_normal, threefry
 
 Shape = tuple[int, int]
 

@@ -1,12 +1,10 @@
 """Neal's funnel."""
 
-import numbers
-
 import jax
 import jax.numpy as jnp
 
-from marco._model import Model
-from marco.models._checks import positive
+from marco.core._arguments import positive, whole
+from marco.core._model import Model
 
 
 def funnel(dim: int, sigma: float) -> Model:
@@ -14,11 +12,7 @@ def funnel(dim: int, sigma: float) -> Model:
 
     Chains start from y uniform on (-2, 2), as in Stan.
     """
-    if isinstance(dim, bool) or not isinstance(dim, numbers.Integral):
-        raise TypeError(f"`dim` must be an integer, but is {dim!r}.")
-    if dim < 1:
-        raise ValueError(f"`dim` must be at least 1, but is {dim}.")
-    dim, sigma = int(dim), positive("sigma", sigma)
+    dim, sigma = whole("dim", dim, 1), positive("sigma", sigma)
 
     def log_marginal(y: jax.Array) -> jax.Array:
         return -0.5 * jnp.square(y / sigma)

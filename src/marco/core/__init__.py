@@ -1,0 +1,1 @@
+"""What every room speaks of: models, named variables, keys and warnings."""

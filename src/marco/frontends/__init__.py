@@ -1,0 +1,1 @@
+"""A user's model in, named results out."""

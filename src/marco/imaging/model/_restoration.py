@@ -1,0 +1,39 @@
+"""The result of a restoration."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from marco.core._arguments import whole
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Restoration:
+    """What `marco.deblur` returns.
+
+    Attributes:
+        mean: The posterior mean of the sharp image, in the input's shape.
+        std: The posterior sd of each of its pixels.
+        parameters: For s1, s2, rho, noise_sd and the rest: mean, sd, q025, q975, rhat, ess, fixed.
+        posterior: Each parameter's draws [chain, draw].
+        converged: Whether every R-hat is at most 1.01 and every ESS at least 400.
+        warnings: Reasons for doubt by kind: not_converged, barely_identified, misfit.
+    """
+
+    mean: np.ndarray
+    std: np.ndarray
+    parameters: dict[str, dict[str, Any]]
+    posterior: dict[str, np.ndarray]
+    converged: bool
+    warnings: dict[str, str]
+    _draws: Callable[[int], Iterator[np.ndarray]] = field(kw_only=True)
+
+    def draws(self, count: int) -> Iterator[np.ndarray]:
+        """`count` posterior draws of the sharp image, each made when it is asked for."""
+        return self._draws(whole("count", count, 0, bits=32))
+
+    def __repr__(self) -> str:
+        blur = (f"{name}={self.parameters[name]['mean']:.3g}" for name in ("s1", "s2", "rho"))
+        return f"<Restoration {self.mean.shape}, {', '.join(blur)}, warnings={list(self.warnings)}>"

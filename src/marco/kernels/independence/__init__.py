@@ -1,0 +1,1 @@
+"""The independence sampler, and the fit of its proposal."""

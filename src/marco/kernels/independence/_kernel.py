@@ -1,0 +1,101 @@
+"""Independence Metropolis–Hastings: accept z* ~ q with probability min(1, w(z*) / w(z)), w = p/q.
+
+No proposal depends on the state, so the density is evaluated in parallel batches, and only the
+comparison of weights is serial. The chain is exact for any q; a poor q only makes it slow.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marco.core._keys import Stream
+from marco.kernels._target import ASKED_FOR, METROPOLIS_STATS, Settings, Target, Tuned
+from marco.kernels.independence import _proposal
+from marco.kernels.independence._pilot import MOST_DIMENSIONS, Fit, fit_proposal
+from marco.kernels.independence._weights import weigh
+from marco.runtime._chains import Emit
+
+SEGMENT_NUMBERS = 2**20  # coordinates of proposals in memory at a time
+ALARMING_MASS = 0.01
+ALARMING_ACCEPTANCE = 0.05
+
+
+def warm_up(target: Target, settings: Settings) -> Tuned:
+    if target.dim > MOST_DIMENSIONS:
+        raise ValueError(
+            f'kernel="independence" takes at most {MOST_DIMENSIONS} dimensions, and '
+            f'`{target.name}` has {target.dim}. Use kernel="nuts".'
+        )
+    fit = fit_proposal(target, settings)
+    return from_fit(target, settings, fit, f"{ASKED_FOR} ({fit.evidence})")
+
+
+def _accept_scan(current: jax.Array, proposed: jax.Array, log_uniform: jax.Array) -> Any:
+    """From log-weights [chain] and [step, chain]: each step's decision and its probability."""
+
+    def step(current: jax.Array, pair: Any) -> Any:
+        log_ratio = pair[0] - current
+        accepted = pair[1] < log_ratio
+        return jnp.where(accepted, pair[0], current), (accepted, log_ratio)
+
+    accepted, log_ratio = jax.lax.scan(step, current, (proposed, log_uniform))[1]
+    return accepted, jnp.exp(jnp.minimum(log_ratio, 0))
+
+
+def from_fit(target: Target, settings: Settings, fit: Fit, reason: str) -> Tuned:
+    chains, draws, frame = settings.chains, settings.draws, fit.modes[0]
+    segments = -(-draws * chains * target.dim // SEGMENT_NUMBERS)
+    length = -(-draws // segments)
+    steps = jax.ShapeDtypeStruct((length, chains), np.float64)
+    accept = target.runtime.compile(_accept_scan, np.zeros(chains), steps, steps)
+    seen: list[np.ndarray] = []
+
+    def propose(rng: np.random.Generator, bar: Any) -> list[np.ndarray]:
+        """Positions, log-densities and log-weights, each [step, chain, ...]."""
+        z = _proposal.draw(fit.proposal, rng, length * chains)
+        positions = frame.place(z)
+        values = target.values(positions, bar=bar)
+        seen.append(values - _proposal.log_density(fit.proposal, z))
+        return [x.reshape(length, chains, *x.shape[1:]) for x in (positions, values, seen[-1])]
+
+    def draw(emit: Emit) -> None:
+        rng = np.random.default_rng([settings.seed, Stream.CHAIN])
+        weights = fit.start_values - _proposal.log_density(fit.proposal, fit.starts)
+        state = [frame.place(fit.starts), fit.start_values, weights]
+        with target.runtime.bar("sampling", -(-draws // length) * length * chains) as bar:
+            for first in range(0, draws, length):
+                proposed = propose(rng, bar)
+                log_uniform = -rng.standard_exponential((length, chains))
+                accepted, rate = jax.device_get(accept(state[2], proposed[2], log_uniform))
+                # Row 0 is the state that the segment began with.
+                held = np.maximum.accumulate(accepted * np.arange(1, length + 1)[:, None])
+                path = [
+                    np.concatenate([old[None], new])[held, np.arange(chains)]
+                    for old, new in zip(state, proposed, strict=True)
+                ]
+                state = [x[-1] for x in path]
+                records = path[0], {"acceptance_rate": rate, "accepted": accepted, "lp": path[1]}
+                for chain in range(chains):
+                    kept = (slice(draws - first), chain)
+                    emit(chain, first, jax.tree.map(lambda x, kept=kept: x[kept], records))
+
+    def review(y: np.ndarray, stats: dict[str, np.ndarray]) -> list[str]:
+        doubts = []
+        run = weigh(np.concatenate(seen))
+        run = run._replace(sticky_mass=max(run.sticky_mass, fit.evidence.sticky_mass))
+        if run.sticky_mass > ALARMING_MASS or run.acceptance < ALARMING_ACCEPTANCE:
+            doubts.append(
+                f"The independence proposal covers the posterior poorly ({run}), so a tail may be "
+                'missing even if R-hat is fine. Use kernel="nuts".'
+            )
+        if len(fit.modes) > 1 and min(mode.finds for mode in fit.modes) == 1:
+            doubts.append(
+                f"The posterior has at least {len(fit.modes)} modes. All of those are sampled, "
+                "but a single start found one of them, so there may be more. Let `init` spread "
+                "wider, and raise `chains`."
+            )
+        return doubts
+
+    return Tuned("independence", reason, METROPOLIS_STATS, draw, review)

@@ -1,0 +1,160 @@
+"""The target's modes and their shapes, found from several starts.
+
+Shapes come from differences across about one sd, not from the Hessian at the mode. For a Gaussian
+the two agree, and the former still means something at a flat top, a kink or an edge.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from marco.kernels._target import Target
+
+FEWEST_STARTS = 8
+FAR_RADII = (5.0, 15.0, 15.0, 50.0)  # in sds of the first mode; each gives two opposite starts
+MOST_MODES = 8
+NEGLIGIBLE_MASS = 1e-5
+SURVEY_ROUNDS = 8
+CLIMB_STEPS = 200
+BRACKET_STEPS = 40
+DIP = 0.05  # a shallower valley in the log-density does not part two modes
+
+
+class Mode(NamedTuple):
+    centre: np.ndarray
+    value: float
+    factor: np.ndarray  # the covariance is factor @ factor.T
+    settled: bool  # the search converged
+    finds: int = 1  # how many starts led here
+
+    @property
+    def log_mass(self) -> float:
+        return self.value + np.linalg.slogdet(self.factor)[1]
+
+    def whiten(self, positions: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.factor, (positions - self.centre).T).T
+
+    def place(self, z: np.ndarray) -> np.ndarray:
+        return self.centre + z @ self.factor.T
+
+
+def find_modes(target: Target, chains: int, rng: np.random.Generator) -> list[Mode]:
+    """The modes that hold any mass, the heaviest first."""
+    starts, values, _ = target.starts(max(chains, FEWEST_STARTS))
+    best = int(values.argmax())
+    first = _survey(target, _climb(target, starts[best], np.eye(target.dim))[0])
+    if not first.settled:
+        return [first]
+    # The user's starts may all lie in one basin.
+    far = rng.choice([-1.0, 1.0], (len(FAR_RADII), target.dim)) * np.array(FAR_RADII)[:, None]
+    others = [*np.delete(starts, best, axis=0), *first.place(np.concatenate([far, -far]))]
+    summits = target.runtime.map(lambda start: _climb(target, start, first.factor, first), others)
+
+    modes = [first]
+    for summit, value in summits:
+        too_low = value < max(mode.value for mode in modes) - 15 - 3 * target.dim
+        if too_low or _credit(target, modes, summit, value) or len(modes) == MOST_MODES:
+            continue
+        new = _survey(target, summit, first.factor)
+        if new.settled and not _credit(target, modes, new.centre, new.value):
+            modes.append(new)
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + np.log(NEGLIGIBLE_MASS)]
+
+
+def _credit(target: Target, modes: list[Mode], point: np.ndarray, value: float) -> bool:
+    """Count `point` for the first mode from which no valley parts it, if there is one."""
+    fractions = np.array([0.01, 0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 0.99])[:, None]
+    for i, mode in enumerate(modes):
+        if np.linalg.norm(mode.whiten(point)) > 0.5:
+            between, _ = target.values_and_gradients(point + fractions * (mode.centre - point))
+            if between.min() < min(value, mode.value) - DIP or value > mode.value + 1:
+                continue
+        modes[i] = mode._replace(finds=mode.finds + 1)
+        return True
+    return False
+
+
+def _climb(
+    target: Target, start: np.ndarray, frame: np.ndarray, known: Mode | None = None
+) -> tuple[np.ndarray, float]:
+    """The best point that L-BFGS visits in the coordinates `frame`. It stops at `known`."""
+    best, highest = start, -np.inf
+
+    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, highest
+        point = start + frame @ z
+        (value,), (gradient,) = target.values_and_gradients.block(point[None])
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            # A finite wall: L-BFGS cannot step back from infinity.
+            return min(1e3 + abs(highest) - highest, 1e300), np.zeros_like(z)
+        if value > highest:
+            best, highest = point, value
+        return -value, -gradient @ frame
+
+    def stop_at_known(intermediate_result: Any) -> None:
+        if known is not None and np.linalg.norm(known.whiten(best)) < 0.5:
+            raise StopIteration
+
+    options = {"maxiter": CLIMB_STEPS, "maxfun": 2 * CLIMB_STEPS, "ftol": 1e-14, "gtol": 1e-3}
+    origin = np.zeros(target.dim)
+    optimize.minimize(
+        loss, origin, jac=True, method="L-BFGS-B", callback=stop_at_known, options=options
+    )
+    return best, highest
+
+
+def _survey(target: Target, point: np.ndarray, frame: np.ndarray | None = None) -> Mode:
+    """Measure the shape and climb in it, in turns, until neither changes."""
+    frame = np.eye(target.dim) if frame is None else frame
+    value = float(target.values_and_gradients.block(point[None])[0][0])
+    for _ in range(SURVEY_ROUNDS):
+        steps, slopes = _bracket(target, point, value, frame)
+        if not np.isfinite(steps).all():
+            break
+        frame = frame * steps
+        curvature = slopes @ frame
+        usable = np.isfinite(curvature).all(axis=1) & (np.diag(curvature) > 0)
+        scale = np.sqrt(np.where(usable, np.diag(curvature), 1))
+        correlation = np.where(np.outer(usable, usable), curvature / np.outer(scale, scale), 0)
+        np.fill_diagonal(correlation, 1)
+        eigenvalues, axes = np.linalg.eigh((correlation + correlation.T) / 2)
+        # The symmetric root keeps the frame as near to the model's own axes as it can be.
+        frame = frame @ (axes / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-8))) @ axes.T
+        before = value
+        point, value = _climb(target, point, frame)
+        if value - before < 0.05 and eigenvalues[0] > 0.4 and eigenvalues[-1] < 2.5:
+            return Mode(point, value, frame, settled=True)
+    return Mode(point, value, np.eye(target.dim), settled=False)
+
+
+def _bracket(
+    target: Target, point: np.ndarray, value: float, frame: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Per column of `frame`: the step that lowers the log-density by ½, or NaN if none does, and
+    half the fall of the gradient from minus that step to plus it."""
+    dim = target.dim
+    steps, short, long = np.ones(dim), np.zeros(dim), np.full(dim, np.inf)
+    slopes, searching = np.zeros((dim, dim)), np.arange(dim)
+    for _ in range(BRACKET_STEPS):
+        tried = steps[searching]
+        offsets = (frame[:, searching] * tried).T
+        values, gradients = target.values_and_gradients(point + np.concatenate([offsets, -offsets]))
+        drops, gradients = value - values.reshape(2, -1), gradients.reshape(2, -1, dim)
+        # Beyond an edge of the support, the other side decides alone.
+        drop = np.where(np.isfinite(drops).all(axis=0), drops.mean(axis=0), drops.min(axis=0))
+        short[searching] = np.where(drop < 0.5, tried, short[searching])
+        long[searching] = np.where(drop < 0.5, long[searching], tried)
+        low, high = short[searching], long[searching]
+        close = (drop > 0.25) & (drop < 1)
+        change = np.clip(np.sqrt(0.5 / np.maximum(drop, 1e-300)), 0.03, 30)
+        guess = tried * change
+        guess = np.where(close | (low == 0) | (high == np.inf), guess, np.sqrt(low * high))
+        steps[searching] = guess
+        slopes[searching] = (gradients[1] - gradients[0]) / 2 * (guess / tried)[:, None]
+        searching = searching[~close & (high > 1.2 * low)]
+        if not len(searching):
+            break
+    steps[searching] = np.nan
+    return steps, slopes

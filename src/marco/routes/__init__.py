@@ -1,0 +1,1 @@
+"""A structure and a solver become something to sample."""

@@ -1,0 +1,70 @@
+"""From a traced log density to its exact marginal and conditional."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marco.solvers._choice import choose
+from marco.symbolic._graph import Shape, program
+from marco.symbolic._polynomial import TooLargeError
+from marco.tracing._interpreter import Interpreter, arguments_of
+from marco.tracing._proof import quadratic_form
+
+Leaves = Sequence[Any]
+
+
+class Derivation:
+    """The algebra of one model. Its methods take and return lists of float64 leaves.
+
+    Args:
+        trace: A closed jaxpr from x's leaves and then y's to the terms of the log density.
+        x_shapes: The name and shape of each leaf of x.
+        labels: What to call each term in an error.
+    """
+
+    def __init__(self, trace: Any, x_shapes: Mapping[str, Shape], labels: Sequence[str]) -> None:
+        self.x_shapes, self.labels = dict(x_shapes), list(labels)
+        sizes = {name: math.prod(shape) for name, shape in x_shapes.items()}
+        self.size = sum(sizes.values())
+        try:
+            with np.errstate(all="ignore"):
+                form = quadratic_form(trace, sizes, labels)
+            self.solver = choose(form).build()
+        except TooLargeError as error:
+            parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())
+            raise ValueError(f"{error} (Elements of x: {parts}.)") from None
+        # The user's own computation, in double precision, with none of the algebra above.
+        arguments = arguments_of(trace)
+        self.terms: Callable[..., list] = program(arguments, Interpreter().run(trace, arguments))
+
+    def log_marginal(self, y: Leaves) -> jax.Array:
+        factor = self.solver.factorise(*y)
+        log_volume = (self.size * math.log(2 * math.pi) - factor.log_determinant()) / 2
+        value = factor.log_peak() + log_volume
+        # A pivot that underflows must not become a point that no chain can leave.
+        return jnp.where(value < jnp.inf, value, -jnp.inf)
+
+    def conditional(self, noise: jax.Array, y: Leaves) -> list[jax.Array]:
+        """A draw of x, from standard normal noise shaped like the solver's `live`."""
+        return self.unpack(self.solver.factorise(*y).draw(noise))
+
+    def log_joint(self, x: Leaves, y: Leaves) -> jax.Array:
+        return jnp.stack(self.terms(*x, *y)).sum()
+
+    def unpack(self, flat: jax.Array) -> list[jax.Array]:
+        shapes = self.x_shapes.values()
+        leaves = jnp.split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        return [leaf.reshape(shape) for leaf, shape in zip(leaves, shapes, strict=True)]
+
+    def describe(self, element: int) -> str:
+        """An element of x, as the user knows it."""
+        for name, shape in self.x_shapes.items():
+            if element < math.prod(shape):
+                index = ", ".join(str(i) for i in np.unravel_index(element, shape))
+                return f"{name!r} (element [{index}])" if shape else repr(name)
+            element -= math.prod(shape)
+        raise IndexError(element)

@@ -1,0 +1,1 @@
+"""Devices, threads, compiling, batches and storage."""

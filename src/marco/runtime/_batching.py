@@ -1,0 +1,147 @@
+"""Apply a function of one point to many, in batches that suit the device."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from marco.core._model import PyTree
+from marco.core._variables import nbytes
+from marco.runtime._runtime import Runtime
+from marco.runtime._traces import nested
+
+# On a CPU, vectorising pays only while a batch's arrays stay in the first-level cache.
+CPU_VECTOR_ELEMENTS = 4096
+CPU_BLOCK_BYTES = 2**21  # the allocator recycles buffers this small, which saves page faults
+CPU_BLOCK_ELEMENTS = 2**22
+MOST_ROWS = {"cpu": 512, "accelerator": 2**15}
+DEVICE_SHARE = 0.25
+LAPACK_CALLS = {"cholesky", "triangular_solve", "lu", "qr", "eig", "eigh", "svd", "schur"}
+LAPACK_WORK = 5000  # well below where jaxlib starts to split
+
+
+def free_device_bytes(device: Any) -> int:
+    stats = device.memory_stats() or {}
+    return stats.get("bytes_limit", 2**32) - stats.get("bytes_in_use", 0)
+
+
+def _splits_lapack_work(equation: Any, lanes: int) -> bool:
+    """Whether XLA may spread this factorisation's batch over its own threads, and wait for them."""
+    if equation.primitive.name not in LAPACK_CALLS:
+        return False
+    shapes = [variable.aval.shape for variable in equation.invars]
+    batch = lanes * math.prod(shapes[0][:-2])
+    return batch > 1 and batch * max(max(shape[-2:]) for shape in shapes) ** 3 > LAPACK_WORK
+
+
+def plan(runtime: Runtime, function: Callable[..., Any], *point: Any) -> tuple[int, int]:
+    """(lanes, rows): how many points to vectorise over, and how many to give one call.
+
+    Neither depends on the number of cores, so results don't either.
+    """
+    with runtime.phase("compile"):
+        jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*point)
+    equations = [equation for inner in nested(jaxpr) for equation in inner.eqns]
+    results = [variable.aval for equation in equations for variable in equation.outvars]
+    sizes = [1, *(math.prod(getattr(result, "shape", ())) for result in results)]
+    if not runtime.on_cpu:
+        # As if no intermediate array were ever freed, and each were complex.
+        fitting = DEVICE_SHARE * free_device_bytes(runtime.device) // (16 * sum(sizes))
+        lanes = _power_of_two(fitting, MOST_ROWS["accelerator"])
+        return lanes, lanes
+    fitting = min(CPU_BLOCK_BYTES // max(nbytes(output), 1), CPU_BLOCK_ELEMENTS // max(sizes))
+    rows = _power_of_two(fitting, MOST_ROWS["cpu"])
+    lanes = _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows)
+    if any(_splits_lapack_work(equation, lanes) for equation in equations):
+        runtime.workers = 1  # two such programs at once can hold every thread, and wait for ever
+    return lanes, rows
+
+
+def _power_of_two(size: float, most: int) -> int:
+    return 1 << (int(min(max(size, 1), most)).bit_length() - 1)
+
+
+def vectorised(function: Callable[..., Any], lanes: int) -> Callable[..., Any]:
+    """`jax.vmap`, except that a single lane keeps its branches and loops real."""
+    if lanes > 1:
+        return jax.vmap(function)
+
+    def single(*arguments: Any) -> Any:
+        result = function(*jax.tree.map(lambda leaf: leaf[0], arguments))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    return single
+
+
+def put_row(buffers: PyTree, values: PyTree, row: jax.Array) -> PyTree:
+    """`.at[row].set`, less its check of the bounds, which reads the old row too."""
+    return jax.tree.map(
+        lambda buffer, value: jax.lax.dynamic_update_index_in_dim(buffer, value, row, 0),
+        buffers,
+        values,
+    )
+
+
+class Batched:
+    """A function of one point, compiled once for any number of points, such as `total`."""
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        function: Callable[..., Any],
+        *point: Any,
+        rows: int | None = None,
+        total: int = 1,
+    ) -> None:
+        function = jax.jit(function)  # traced once for the plan and the program
+        lanes, self.rows = plan(runtime, function, *point)
+        if rows is not None:
+            lanes, self.rows = min(lanes, rows), rows
+        self._runtime, self._lanes = runtime, lanes
+        self._groups = groups = -(-self.rows // lanes)
+        apply = vectorised(function, lanes)
+
+        def program(count: jax.Array, points: PyTree) -> PyTree:
+            def at(group: Any) -> PyTree:
+                return apply(*jax.tree.map(lambda leaf: leaf[group], points))
+
+            def fill(group: jax.Array, results: PyTree) -> PyTree:
+                return put_row(results, at(group), group)
+
+            empty = jax.tree.map(
+                lambda leaf: jnp.zeros((groups, *leaf.shape), leaf.dtype), jax.eval_shape(at, 0)
+            )
+            return jax.lax.fori_loop(0, count, fill, empty)
+
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct((groups, lanes, *leaf.shape), leaf.dtype), point
+        )
+        self._program = runtime.compile(program, np.int64(0), shapes, copies=total // self.rows)
+
+    def block(self, *points: Any) -> PyTree:
+        """The results, as NumPy arrays, for at most `rows` points."""
+        count = len(jax.tree.leaves(points)[0])
+        padded = np.minimum(np.arange(self._groups * self._lanes), count - 1)
+        padded = padded.reshape(self._groups, self._lanes)
+        results = self._program(
+            np.int64(-(-count // self._lanes)), jax.tree.map(lambda leaf: leaf[padded], points)
+        )
+        return jax.tree.map(
+            lambda leaf: np.asarray(leaf).reshape(padded.size, *leaf.shape[2:])[:count], results
+        )
+
+    def __call__(self, *points: Any, bar: tqdm | None = None) -> PyTree:
+        count = len(jax.tree.leaves(points)[0])
+
+        def block_at(start: int) -> PyTree:
+            block = self.block(*jax.tree.map(lambda leaf: leaf[start : start + self.rows], points))
+            if bar is not None:
+                bar.update(min(self.rows, count - start))
+            return block
+
+        blocks = self._runtime.map(block_at, range(0, count, self.rows))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

@@ -1,0 +1,62 @@
+"""Normal noise in a form that XLA vectorises on a CPU."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marco.runtime._xla import once
+
+THREEFRY_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+THREEFRY_PARITY = np.uint32(0x1BD11BDA)
+SERIES_TERMS = {32: 7, 64: 11}
+
+
+def threefry(key: jax.Array, counters: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Threefry-2x32 (Salmon et al., 2011) of (0, counter): JAX's generator, bit for bit.
+
+    On a CPU JAX runs the rounds as a loop over whole arrays. Written out, they fuse with what
+    follows and stay in registers.
+    """
+    words = (key[0], key[1], key[0] ^ key[1] ^ THREEFRY_PARITY)
+    a, b = words[0], counters + words[1]
+    for block in range(5):
+        for bits in THREEFRY_ROTATIONS[block % 2]:
+            a = a + b
+            b = ((b << bits) | (b >> (32 - bits))) ^ a
+        a, b = a + words[(block + 1) % 3], b + words[(block + 2) % 3] + np.uint32(block + 1)
+    return a, b
+
+
+def complex_normal(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two normals of variance ½ from two random words of their width, by Box and Muller's method.
+
+    XLA does not vectorise sine and cosine on a CPU. Over half of the angle's range, a few terms
+    of their series are exact to rounding.
+    """
+    bits = 8 * a.dtype.itemsize
+    real, signed = np.dtype(f"float{bits}"), np.dtype(f"int{bits}")
+    radius = jnp.sqrt(-jnp.log((a.astype(real) + 0.5) * 2.0**-bits))
+    half = jax.lax.bitcast_convert_type(b, signed).astype(real) * (np.pi * 2.0**-bits)
+    sine = cosine = jnp.zeros_like(half)
+    for k in reversed(range(SERIES_TERMS[bits])):
+        sine = 1 / math.factorial(2 * k + 1) - half**2 * sine
+        cosine = 1 / math.factorial(2 * k) - half**2 * cosine
+    sine = half * sine
+    return radius * (cosine**2 - sine**2), radius * (2 * sine * cosine)
+
+
+def normal(key: jax.Array, size: int) -> jax.Array:
+    """Standard normals, in the widest precision that is turned on."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        return jax.random.normal(key, (size,))
+    pairs, subkey = -(-size // 2), jax.random.bits(key, (2,), np.uint32)
+
+    def words(first: int) -> jax.Array:
+        high, low = threefry(subkey, first + jnp.arange(pairs, dtype=np.uint32))
+        return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
+
+    real, imag = map(once, complex_normal(words(0), words(pairs)))
+    # Under a concatenation, none of the above would be vectorised.
+    return math.sqrt(2) * jnp.where(np.array([[True], [False]]), real, imag).ravel()[:size]

@@ -1,0 +1,80 @@
+"""Traces of a user's functions: in double precision, whatever the rest of their session uses.
+
+JAX (0.10 to 0.12) remembers a NumPy array in the precision that it was first traced in, for as long
+as that trace lives, even across a change of the 64-bit setting. So the user's 32-bit traces can
+spoil ours, and ours must be gone before they trace again.
+"""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from marco.core._model import PyTree
+
+NARROW = (np.float32, np.complex64)
+WIDE = (np.float64, np.complex128, np.int64, np.uint64)
+
+
+def nested(jaxpr: Any) -> Iterator[Any]:
+    """`jaxpr` and every jaxpr inside it."""
+    yield jaxpr
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from nested(inner)
+
+
+def forget_traces() -> None:
+    jax.clear_caches()
+    gc.collect()
+
+
+def trace_unspoilt(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """(jaxpr, the shapes of the results), traced anew if a 32-bit trace may have spoilt it."""
+
+    def attempt() -> tuple[Any, Any]:
+        return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+
+    with suppress(TypeError):
+        if not holds_data((found := attempt())[0], NARROW):
+            return found
+        del found
+    forget_traces()
+    return attempt()
+
+
+def holds_data(jaxpr: Any, dtypes: tuple[type, ...]) -> bool:
+    constants = (c for inner in nested(jaxpr) for c in getattr(inner, "consts", ()))
+    return any(isinstance(c, np.ndarray) and c.dtype in dtypes for c in constants)
+
+
+def trace_wide(function: Callable[..., Any], *like: PyTree) -> tuple[Any, PyTree]:
+    """`trace_unspoilt` on real arrays shaped like these, with its own copy of the user's data."""
+
+    def attempt(dtype: Any) -> tuple[Any, PyTree]:
+        with jax.enable_x64(dtype == np.float64):
+            arguments = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), dtype), like)
+            trace, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+        copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in trace.consts]
+        return core.ClosedJaxpr(trace.jaxpr, copies), shapes
+
+    try:
+        trace, shapes = attempt(np.float64)
+        if not any(isinstance(c, np.ndarray) and c.dtype == np.float32 for c in trace.consts):
+            return trace, shapes
+    except TypeError:
+        pass
+    forget_traces()
+    try:
+        return attempt(np.float64)
+    except TypeError:
+        pass
+    # Code written for float32, such as a loop that starts from float32 data, may not accept
+    # float64. Its trace is run in double precision all the same.
+    forget_traces()
+    return attempt(np.float32)

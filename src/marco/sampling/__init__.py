@@ -1,0 +1,1 @@
+"""`sample`, its checks and its result."""

@@ -1,0 +1,45 @@
+"""Whether a run should be trusted."""
+
+import math
+import warnings
+
+import numpy as np
+
+from marco.core._warnings import RHAT_LIMIT, ConvergenceWarning
+from marco.diagnostics import diagnose
+from marco.diagnostics._reading import pick_variables
+
+# Checking all of a large x would cost more than the sampling did.
+PROBED_VALUES = 2**20
+FEWEST_PROBES = 16
+
+
+def warn_if_doubtful(
+    moved: dict[str, np.ndarray],
+    x: dict[str, np.ndarray],
+    x_moved_by_kernel: bool,
+    doubts: list[str],
+) -> None:
+    """Check R-hat for every coordinate that the kernel moved in y, and for a spread of x."""
+    rhats = {name: diagnose(draws).rhat for name, draws in moved.items() if draws.size}
+    for name, draws in x.items():
+        count = math.prod(draws.shape[2:])
+        if count == 0 or draws.dtype.kind not in "biuf":
+            continue
+        affordable = max(PROBED_VALUES // math.prod(draws.shape[:2]), FEWEST_PROBES)
+        spread = np.unique(np.linspace(0, count - 1, min(affordable, count)).astype(int))
+        probes = pick_variables(draws, spread).astype(float)
+        if not np.isfinite(probes).all():
+            doubts = [*doubts, f"`{name}` has draws that are not finite: check the conditional."]
+        elif varying := [i for i in range(probes.shape[2]) if np.ptp(probes[..., i]) > 0]:
+            rhats[name] = diagnose(probes[..., varying]).rhat
+    worst = max(rhats, key=lambda name: rhats[name].max(), default=None)
+    if worst is not None and rhats[worst].max() > RHAT_LIMIT:
+        cure = 'method="marco"' if x_moved_by_kernel else "another `kernel`"
+        doubts = [
+            f"R-hat is {rhats[worst].max():.3f} for `{worst}`, above {RHAT_LIMIT}: the chains "
+            f"have not converged. Raise `warmup` and `draws`, or try {cure}.",
+            *doubts,
+        ]
+    if doubts:
+        warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,131 @@
+"""`sample`: check the request, run a method, and hand back ArviZ's container."""
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from marco.core._arguments import whole
+from marco.core._model import Model
+from marco.core._variables import Layout, named, nbytes, unflatten
+from marco.kernels import KERNELS
+from marco.kernels._target import Settings
+from marco.methods import METHODS
+from marco.methods._job import Job
+from marco.runtime._runtime import Runtime, working
+from marco.runtime._storage import InMemory, OnDisk, Storage, check_memory
+from marco.runtime._traces import forget_traces
+from marco.sampling._convergence import warn_if_doubtful
+from marco.sampling._inspection import inspect
+from marco.sampling._result import to_arviz
+
+STATS_BYTES = 64  # a draw's sample statistics, rounded up
+
+
+def sample(
+    model: Model,
+    seed: int = 0,
+    *,
+    method: str = "marco",
+    kernel: str = "auto",
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 1000,
+    conditional: bool = True,
+    store: str | os.PathLike[str] | None = None,
+    batch_size: int | None = None,
+    stepwise: bool = False,
+    progress: bool | None = None,
+) -> Any:
+    """Draw from the posterior of `model`, in 64-bit whatever JAX's setting is.
+
+    Args:
+        model: The posterior.
+        seed: Fixes every draw. "marco" and "oneblock" get the same y from one seed.
+        method: "marco" draws a fresh x at every step of a chain on y, "oneblock" only when y
+            moves, and "joint" runs the kernel on x and y together.
+        kernel: "auto", "independence", "nuts", "mala" or "rwm".
+        chains: The number of independent chains.
+        warmup: Tuning steps per chain, which are not kept.
+        draws: Kept draws per chain.
+        conditional: False keeps y alone.
+        store: A new folder to stream x into. The result's x then maps those files.
+        batch_size: How many x to draw at a time. By default it follows the device's memory.
+        stepwise: For "oneblock": propose an x at every step, one step after another, in place of
+            batches at the accepted steps. The draws are the same; only the time differs.
+        progress: Whether to show progress bars. By default only long runs do.
+
+    Returns:
+        ArviZ's container, with the groups `posterior` and `sample_stats`. `posterior.attrs` has
+        the kernel that ran, the reason for it, and the seconds of each phase.
+
+    Warns:
+        ConvergenceWarning: R-hat is above 1.01, or the kernel has a reason to doubt the draws.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"`model` is a {type(model).__name__}. Build one with `marco.Model`, "
+            "`marco.from_joint` or `marco.from_numpyro`."
+        )
+    _check_choice("method", method, METHODS)
+    _check_choice("kernel", kernel, KERNELS)
+    settings = Settings(
+        seed=whole("seed", seed, 0),
+        chains=whole("chains", chains, 1),
+        warmup=whole("warmup", warmup, 0),
+        draws=whole("draws", draws, 1),
+    )
+    if batch_size is not None:
+        batch_size = whole("batch_size", batch_size, 1)
+    if stepwise and method != "oneblock":
+        raise ValueError('`stepwise` applies to method="oneblock" alone. Leave it out.')
+
+    runtime = Runtime(progress)
+    joint, caller_is_wide = method == "joint", jax.enable_x64.value
+    with working():
+        with runtime.phase("compile"):
+            layout = inspect(model, with_x=conditional or joint, with_joint=joint)
+        if not conditional:
+            layout = layout._replace(x_variables={})
+        storage = _make_room(layout, settings, store)
+        try:
+            job = Job(model, layout, settings, kernel, runtime, storage, batch_size, stepwise)
+            chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
+            with runtime.while_compiling(chores):
+                run = METHODS[method](job)
+            y = job.read_out(run.y)
+            attrs = {
+                "method": method,
+                "kernel": run.kernel,
+                "kernel_reason": run.reason,
+                "device": runtime.device.device_kind,
+                "seed": settings.seed,
+                **{f"{phase}_seconds": seconds for phase, seconds in runtime.seconds.items()},
+            }
+            x = storage.finish(y, attrs)
+        except BaseException:
+            storage.discard()
+            raise
+        finally:
+            if layout.holds_wide_data and not caller_is_wide:
+                forget_traces()
+    moved = named("y", unflatten(layout.y, run.y))
+    warn_if_doubtful(moved, x, joint, run.doubts)
+    return to_arviz({**y, **x}, run.stats, attrs)
+
+
+def _make_room(layout: Layout, settings: Settings, store: str | os.PathLike[str] | None) -> Storage:
+    lead = (settings.chains, settings.draws)
+    rows = settings.chains * settings.draws
+    x_bytes = nbytes(layout.x_variables) if store is None else 0
+    check_memory(rows * x_bytes, rows * (nbytes((layout.y, layout.y_variables)) + STATS_BYTES))
+    if store is None:
+        return InMemory(layout.x_variables, *lead)
+    return OnDisk(Path(store), layout.x_variables, layout.y_variables, lead)
+
+
+def _check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, choices))}.")

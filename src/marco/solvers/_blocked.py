@@ -1,0 +1,48 @@
+"""The `Solver` for a given split of x into a border and groups, of which there may be none."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marco.solvers import _elimination
+from marco.solvers._blocks import Rows, lay_out
+from marco.solvers._interface import Factor, Solver
+from marco.solvers._pivots import Pivots
+from marco.symbolic._form import Form
+from marco.symbolic._graph import program
+
+
+def blocked_solver(form: Form, group: np.ndarray) -> Solver:
+    blocks, nodes = lay_out(form, group)
+    coefficients = program(form.y, (nodes, form.atoms.node(form.constant, ())))
+    branches_on_y = form.atoms.branched
+    elements = np.concatenate([block.elements.ravel() for block in blocks])
+    order = np.argsort(elements, kind="stable")[len(elements) - len(group) :]
+
+    def factorise(*y: jax.Array) -> Factor:
+        rows, constant = coefficients(*y)
+        if branches_on_y:  # the rows of a branch that is not taken may be NaN
+            rows = [Rows(jnp.where(w == 0, 0.0, values), w) for values, w in rows]
+        stages = _elimination.eliminate(blocks, rows)
+
+        def draw(noise: jax.Array) -> jax.Array:
+            return jnp.concatenate([x.ravel() for x in _elimination.draw(stages, noise)])[order]
+
+        def solve(right: jax.Array) -> jax.Array:
+            _, root = jax.linearize(draw, jnp.zeros(len(elements)))  # root rootᵀ = P⁻¹
+            return root(*jax.linear_transpose(root, jnp.zeros(len(elements)))(right))
+
+        def workings(noise: jax.Array) -> tuple:
+            pairs = [(stage.rows, stage.pivots) for stage in stages]
+            return *zip(*pairs, strict=True), _elimination.draw(stages, noise), constant
+
+        log_determinant = partial(_elimination.log_determinant, stages)
+        return Factor(
+            log_determinant, lambda: constant + _elimination.log_peak(stages), solve, draw, workings
+        )
+
+    # A small block is bound by memory, and not by its operations.
+    work = sum(rows.values.size * max(10 * rows.values.shape[0], 1000) for rows in nodes)
+    return Solver(elements >= 0, work, factorise, lambda workings: Pivots(blocks, *workings))

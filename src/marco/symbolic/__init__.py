@@ -1,0 +1,1 @@
+"""The language that the tracer writes and the solvers read."""

@@ -1,0 +1,1 @@
+"""Proves how x enters a density. It knows no linear algebra."""

@@ -1,0 +1,1 @@
+"""What each JAX primitive does to a polynomial, one kind of primitive a file."""
