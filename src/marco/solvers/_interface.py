@@ -27,10 +27,22 @@ class Examination(Protocol):
     """A factorisation, judged in NumPy."""
 
     finite: bool  # whether the numbers that went in are
-    health: float  # the smallest pivot beside its scale: 1 for independent x, and 0 if any failed
-    flaw: Flaw | None  # why P is not positive definite, if it is not
-    representable: bool  # no scale is about to underflow
-    rounding: float  # the most that rounding could move the log density at the draw
+
+    @property
+    def health(self) -> float:
+        """The smallest pivot beside its scale: 1 for independent x, and 0 if any failed."""
+
+    @property
+    def flaw(self) -> Flaw | None:
+        """Why P is not positive definite, if it is not."""
+
+    @property
+    def representable(self) -> bool:
+        """Whether every scale is far from underflow."""
+
+    @property
+    def rounding(self) -> float:
+        """The most that rounding could move the log density at the draw."""
 
 
 class Solver(NamedTuple):
