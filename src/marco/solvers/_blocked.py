@@ -45,4 +45,13 @@ def blocked_solver(form: Form, group: np.ndarray) -> Solver:
 
     # A small block is bound by memory, and not by its operations.
     work = sum(rows.values.size * max(10 * rows.values.shape[0], 1000) for rows in nodes)
-    return Solver(elements >= 0, work, factorise, lambda workings: Pivots(blocks, *workings))
+    names = _names(group)
+    return Solver(*names, elements >= 0, work, factorise, lambda found: Pivots(blocks, *found))
+
+
+def _names(group: np.ndarray) -> tuple[str, str]:
+    border, *sizes = np.bincount(group + 1)
+    if not sizes:
+        return "dense", f"one block of {border:,}"
+    shared = f", given a border of {border:,}" if border else ""
+    return "grouped", f"{len(sizes):,} independent groups of at most {max(sizes):,}{shared}"

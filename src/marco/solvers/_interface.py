@@ -46,6 +46,8 @@ class Examination(Protocol):
 
 
 class Solver(NamedTuple):
+    name: str
+    structure: str  # what it found, in words for the user
     live: np.ndarray  # for each normal that `draw` takes, whether it is used
     work: float  # roughly the operations in one factorisation
     factorise: Callable[..., Factor]  # from y's leaves
