@@ -7,9 +7,11 @@ from marco.core._warnings import ConvergenceWarning
 from marco.diagnostics import diagnose
 from marco.frontends._log_joint import from_joint
 from marco.frontends._numpyro import from_numpyro
+from marco.frontends._pymc import from_pymc
 from marco.imaging import deblur
 from marco.methods._marco import marco_kernel
 from marco.methods._oneblock import oneblock_kernel
+from marco.sampling._evidence import evidence
 from marco.sampling._sample import sample
 
 __all__ = [
@@ -17,8 +19,10 @@ __all__ = [
     "Model",
     "deblur",
     "diagnose",
+    "evidence",
     "from_joint",
     "from_numpyro",
+    "from_pymc",
     "marco_kernel",
     "models",
     "oneblock_kernel",

@@ -177,7 +177,7 @@ def test_a_bad_model_is_refused_by_site(change, message):
         (["best"], ValueError, "'best' is deterministic.*made from"),
         (["tau", "theta"], ValueError, "'tau'.*constrained"),
         ([], ValueError, "empty.*'tau' and 'theta'"),
-        (None, TypeError, "list of site names"),
+        (3, TypeError, "list of site names"),
     ],
 )
 def test_a_bad_list_of_sites_is_refused(names, error, message):

@@ -18,6 +18,8 @@ class Stream(IntEnum):
     CONDITIONAL = 2
     JOINT_START = 3
     PILOT = 4
+    PREDICTIVE = 5
+    EVIDENCE = 6
 
 
 def key_at(seed: Any, stream: Stream, chain: Any, step: Any) -> jax.Array:

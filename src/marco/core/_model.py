@@ -1,10 +1,11 @@
 """What the samplers need to know about a posterior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from marco.core._arguments import check_functions
 
@@ -20,6 +21,50 @@ class Readout(NamedTuple):
     conditional: Callable[[PyTree, PyTree], dict[str, jax.Array]] | None = None
     # Gets every kept y as NumPy arrays [draw, ...], and raises if the derivation fails there.
     verify: Callable[[PyTree], None] | None = None
+
+
+class Axes(NamedTuple):
+    """The model's own names for its variables' axes, and their labels."""
+
+    dims: Mapping[str, tuple[str | None, ...]] = {}
+    coords: Mapping[str, Any] = {}
+    by_default: bool = False
+
+
+class Observations(NamedTuple):
+    """The observed sites. The two maps act on one draw and are traced."""
+
+    data: Mapping[str, np.ndarray]
+    log_likelihood: Callable[[PyTree, PyTree], dict[str, jax.Array]]  # (x, y)
+    predict: Callable[[jax.Array, PyTree, PyTree], dict[str, jax.Array]]  # (key, x, y)
+
+
+class Origin(NamedTuple):
+    """What a front end and a route know of a model. The defaults are a hand-written one's."""
+
+    summary: str = ""
+    attrs: Mapping[str, str] = {}  # for the result
+    axes: Axes = Axes()
+    observations: Observations | None = None
+    # The variables with a flat prior, or None if any might have one.
+    flat: tuple[str, ...] | None = None
+    improper: tuple[str, ...] = ()  # those of them to which no factor can give a prior either
+    unnormalised: str = "its density was written by hand"  # why a constant might be missing
+    # The functions as they were derived, which `dataclasses.replace` may have changed since.
+    log_marginal: Callable[..., Any] | None = None
+    sample_conditional: Callable[..., Any] | None = None
+    init: Callable[..., Any] | None = None
+    start: Callable[[np.random.Generator], PyTree] | None = None  # `init`, with nothing to compile
+    # (some variables on their own scale, y) -> that y, with those put in
+    unconstrain: Callable[[dict[str, Any], PyTree], PyTree] | None = None
+    by_differences: bool = False  # differences are accurate, and cheaper than compiling a gradient
+
+
+class Programs(dict):
+    """What has been compiled for a model. A copy or a pickle starts empty."""
+
+    def __reduce__(self) -> tuple:
+        return Programs, ()
 
 
 @dataclass(frozen=True)
@@ -41,6 +86,20 @@ class Model:
     init: Callable[[jax.Array], PyTree]
     log_joint: Callable[[PyTree, PyTree], Any] | None = None
     _readout: Readout = field(default=Readout(), repr=False, kw_only=True)
+    _origin: Origin = field(default_factory=Origin, repr=False, compare=False, kw_only=True)
+    _programs: Programs = field(default_factory=Programs, init=False, repr=False, compare=False)
+
+    def __str__(self) -> str:
+        return self._origin.summary or repr(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    @property
+    def _frozen(self) -> bool:
+        """Whether every function is ours, with its own copy of the data."""
+        names = ("log_marginal", "sample_conditional", "init")
+        return all(getattr(self, name) is getattr(self._origin, name) for name in names)
 
     def __post_init__(self) -> None:
         names = ["log_marginal", "sample_conditional", "init"]

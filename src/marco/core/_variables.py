@@ -1,6 +1,7 @@
 """A model's x and y: flattened for the kernels, and named for the result."""
 
 import math
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,8 @@ from marco.core._model import Model, PyTree
 
 Shapes = dict[str, jax.ShapeDtypeStruct]
 
+EXTRA_GROUPS = ("log_likelihood", "posterior_predictive")
+
 
 class Layout(NamedTuple):
     """Pytrees of shapes for one draw, and the variables that it becomes."""
@@ -19,6 +22,7 @@ class Layout(NamedTuple):
     y: PyTree
     x_variables: Shapes
     y_variables: Shapes
+    groups: tuple[str, ...]  # of the result, that `x_variables` go to
     holds_wide_data: bool  # whether our traces would spoil 32-bit ones
 
 
@@ -33,6 +37,13 @@ def nbytes(tree: PyTree) -> int:
 def flatten(tree: PyTree) -> jax.Array:
     parts = [jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)]
     return jnp.concatenate(parts) if parts else jnp.zeros(0)
+
+
+def flatten_on_host(tree: PyTree, lead: tuple[int, ...] = ()) -> np.ndarray:
+    """`flatten` in NumPy, for leaves that all begin with the axes `lead`."""
+    leaves = [np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(tree)]
+    parts = [leaf.reshape(*lead, math.prod(leaf.shape[len(lead) :])) for leaf in leaves]
+    return np.concatenate([np.zeros((*lead, 0)), *parts], axis=-1)
 
 
 def unflatten(like: PyTree, flat: Any) -> PyTree:
@@ -57,9 +68,32 @@ def named(root: str, tree: PyTree) -> dict[str, Any]:
     return dict(pairs)
 
 
-def x_variables(model: Model, x: PyTree, y: PyTree) -> dict[str, Any]:
-    readout = model._readout.conditional
-    return named("x", x if readout is None else readout(x, y))
+def x_variables(
+    model: Model, groups: Collection[str], key: Any, x: PyTree, y: PyTree
+) -> dict[str, Any]:
+    """What a draw of x adds to these groups of the result. See `in_group` for the names."""
+    readout, observations = model._readout.conditional, model._origin.observations
+    found = {}
+    if "posterior" in groups:
+        found = named("x", x if readout is None else readout(x, y))
+    for group in EXTRA_GROUPS:
+        if group in groups:
+            assert observations is not None
+            pointwise = group == "log_likelihood"
+            values = (
+                observations.log_likelihood(x, y) if pointwise else observations.predict(key, x, y)
+            )
+            found |= {f"{group}:{name}": value for name, value in values.items()}
+    return found
+
+
+def in_group(group: str, variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Outside the posterior, a variable travels under the name `GROUP:NAME`."""
+    prefixes = tuple(f"{other}:" for other in EXTRA_GROUPS)
+    if group == "posterior":
+        return {name: value for name, value in variables.items() if not name.startswith(prefixes)}
+    chosen = (name for name in variables if name.startswith(f"{group}:"))
+    return {name.partition(":")[2]: variables[name] for name in chosen}
 
 
 def y_variables(model: Model, y: PyTree) -> dict[str, Any]:
@@ -71,6 +105,6 @@ def check_names(names: list[str]) -> None:
     names = [name.replace("/", ".") for name in names]  # as they are under ArviZ 1
     for name in names:
         if name in ("chain", "draw"):
-            raise ValueError(f"`{name}` names an axis of the result. Rename that key of x or y.")
+            raise ValueError(f"`{name}` names an axis of the result. Rename that variable.")
         if names.count(name) > 1:
-            raise ValueError(f"Two variables would be called `{name}`. Rename one key of x or y.")
+            raise ValueError(f"Two variables would be called `{name}`. Rename one of them.")

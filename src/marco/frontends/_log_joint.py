@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.core._arguments import check_functions
-from marco.core._model import Model, PyTree, Readout
+from marco.core._model import Model, Origin, PyTree, Readout
+from marco.frontends._selection import sized
 from marco.routes._derivation import Derivation
 from marco.routes._gaussian import build_model
 from marco.runtime._runtime import working
-from marco.runtime._traces import trace_wide
+from marco.runtime._traces import leaving_no_trace, trace_wide
 
 
+@leaving_no_trace()
 def from_joint(
     log_joint: Callable[[PyTree, PyTree], Any],
     x_like: PyTree,
@@ -40,12 +42,17 @@ def from_joint(
     with working():
         starts = _starts(init)
         y_like = jax.tree.map(lambda leaf: leaf[0], starts)
-        _real_shapes("y", y_like, "`init` must return floats: y cannot be discrete.")
+        y_shapes = _real_shapes("y", y_like, "`init` must return floats: y cannot be discrete.")
         trace, result = trace_wide(log_joint, x_like, y_like)
         if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
             raise ValueError(f"`log_joint` must return one real number, and returns {result}.")
         derivation = Derivation(trace, x_shapes, ["`log_joint`"])
-    return build_model(derivation, x_like, init, starts, _show, Readout())
+    lines = [
+        "MarCo model, from a joint density",
+        f"  marginalised: {sized(x_shapes)}",
+        f"  sampled: {sized(y_shapes)}",
+    ]
+    return build_model(derivation, x_like, init, starts, _show, Readout(), Origin("\n".join(lines)))
 
 
 def _starts(init: Callable[[jax.Array], PyTree]) -> PyTree:

@@ -1,172 +1,96 @@
 """The door for a NumPyro model."""
 
-import contextlib
-import difflib
 import importlib.util
-import math
-from collections.abc import Callable, Iterable, Mapping
+import inspect
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.extend import core
-
-from marco.core._arguments import listed
-from marco.core._model import Model, Readout
-from marco.routes._derivation import Derivation
-from marco.routes._gaussian import build_model
+from marco.core._model import Model
+from marco.frontends._columns import readings
+from marco.frontends._derive import derive_model
+from marco.frontends._selection import check_sites, requested
+from marco.frontends._traced import Traced
 from marco.runtime._runtime import working
-from marco.runtime._traces import trace_wide
-from marco.solvers._choice import too_dense
-from marco.symbolic._graph import Node, program
-from marco.symbolic._polynomial import MAX_DENSE
-from marco.tracing._interpreter import Interpreter, arguments_of
-
-if TYPE_CHECKING:
-    from marco.frontends._numpyro_sites import Site, Survey
-
-_START_RADIUS = 2.0  # NumPyro's own default
+from marco.runtime._traces import leaving_no_trace
 
 
+@leaving_no_trace()
 def from_numpyro(
-    model: Callable[..., Any], /, *args: Any, marginalize: Iterable[str], **kwargs: Any
+    model: Callable[..., Any],
+    /,
+    *args: Any,
+    marginalize: Iterable[str] | None = None,
+    **kwargs: Any,
 ) -> Model:
     """Derive the exact marginal and conditional of a NumPyro model.
 
-    The sites in `marginalize` become x, and the other latent sites become y, unconstrained. The
+    The marginalised sites become x, and the other latent sites become y, unconstrained. The
     results of `marco.sample` have every latent and deterministic site by name, on its own scale.
 
     Args:
         model: A NumPyro model.
-        *args: Passed to the model.
-        marginalize: The names of latent sites that are jointly Gaussian given all the others.
-        **kwargs: Passed to the model.
+        *args: Passed to the model. If it cannot use pandas's or xarray's columns or lists as they
+            are, it gets them as arrays, and a categorical as its codes.
+        marginalize: The names of latent sites that are jointly Gaussian given all the others. By
+            default MarCo takes all that it can, the largest first. Print the result to see which.
+        **kwargs: Passed to the model, as `args` are.
 
     Raises:
         ValueError: If the model cannot be proved Gaussian in those sites, their conditional is
-            improper, a latent site is discrete, or x is too large and has no group structure.
+            improper, a latent site is discrete, an index is out of range, broadcasting repeats
+            the data, or x is too large for every solver.
         ImportError: If NumPyro is not installed.
     """
     if importlib.util.find_spec("numpyro") is None:
         raise ImportError(
             "`from_numpyro` needs NumPyro. Install it with `pip install 'marco-mcmc[numpyro]'`."
         )
-    from marco.frontends import _numpyro_sites
+    from marco.frontends._numpyro_sites import describe
 
     if not callable(model):
         raise TypeError(f"`model` is a {type(model).__name__}. Pass the model's function.")
-    is_list = isinstance(marginalize, Iterable) and not isinstance(marginalize, str)
-    names: list[Any] = list(marginalize) if is_list else [marginalize]
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"`marginalize` must be a list of site names, and is {marginalize!r}.")
-    bound = partial(model, *args, **kwargs)
-    found = _numpyro_sites.survey(bound)
-    _check_sites(names, found)
-    evaluate = partial(_numpyro_sites.evaluate, bound, found.latent)
-    # The user never named the sites that `obs_mask` adds, and they are as long as the data.
-    imputed = {name for name, site in found.latent.items() if site.imputes and not site.support}
-    if imputed - set(names):
-        with contextlib.suppress(ValueError):
-            return _derive(evaluate, found.latent, imputed | set(names))
-    return _derive(evaluate, found.latent, set(names))
+    names, (places, defaults) = requested(marginalize), _parameters(model, len(args))
 
+    def trace(arguments: dict[str, Any]) -> Traced:
+        keywords = {name: arguments[name] for name in kwargs}
+        bound = partial(model, *(arguments[place] for place in places), **keywords)
+        description = describe(bound)._replace(arguments=defaults | arguments)
+        check_sites(description, names)
+        return Traced(description)
 
-def _check_sites(names: list[str], found: "Survey") -> None:
-    valid = f"The latent sites are {listed(found.latent)}." if found.latent else "It has none."
-    if not names:
-        raise ValueError(f"`marginalize` is empty. Name at least one latent site. {valid}")
-    for name in names:
-        if name in found.other:
-            cure = " Marginalise the sites it is made from." * (
-                found.other[name] == "deterministic"
-            )
-            raise ValueError(
-                f"Site {name!r} is {_KINDS[found.other[name]]}, not latent.{cure} {valid}"
-            )
-        if name not in found.latent:
-            close = difflib.get_close_matches(name, found.latent, n=1)
-            guess = f" Did you mean {close[0]!r}?" if close else ""
-            raise ValueError(f"The model has no latent site {name!r}.{guess} {valid}")
-    for name, site in found.latent.items():
-        if site.discrete:
-            role = "Gaussian" if name in names else "sampled by MarCo's kernels"
-            raise ValueError(
-                f"Site {name!r} ({site.family}) is discrete, so it cannot be {role}. "
-                "Observe it, or sum it out of the model."
-            )
-        if name in names and site.support:
-            raise ValueError(
-                f"Site {name!r} ({site.family}) is constrained to {site.support}, so it is not "
-                "Gaussian. Leave it out of `marginalize`, or write it as a function of a Normal."
-            )
-        if name in names and site.coupled > MAX_DENSE:
-            raise too_dense(site.coupled, [name])
-    if not any(math.prod(found.latent[name].shape) for name in names):
-        raise ValueError(f"There is nothing to marginalise: no elements in {listed(names)}.")
-
-
-_KINDS = {"observed": "observed", "deterministic": "deterministic", "param": "a fixed parameter"}
-
-
-def _derive(evaluate: Callable[..., Any], sites: Mapping[str, "Site"], in_x: set[str]) -> Model:
-    x_like, y_like = (
-        {n: jax.ShapeDtypeStruct(sites[n].shape, np.float64) for n in sorted(names)}
-        for names in (in_x, sites.keys() - in_x)
-    )
-    labels: list[str] = []
-    reported: list[str] = []
-
-    def flat(x: dict, y: dict) -> list[jax.Array]:
-        terms, values = evaluate(x | y)
-        labels[:], reported[:] = terms, values
-        return [*terms.values(), *values.values()]
-
-    trace, _ = trace_wide(flat, x_like, y_like)
-    outputs = trace.jaxpr.outvars
     with working():
-        shapes = {name: like.shape for name, like in x_like.items()}
-        derivation = Derivation(_only(trace, outputs[: len(labels)]), shapes, labels)
-        readout = _readout(_only(trace, outputs[len(labels) :]), reported, len(x_like))
-
-    def start(uniform: Callable[[str], Any]) -> dict[str, Any]:
-        return {n: sites[n].centre + _START_RADIUS * sites[n].spread * uniform(n) for n in y_like}
-
-    def init(key: jax.Array) -> dict[str, jax.Array]:
-        sizes = {name: math.prod(like.shape) for name, like in y_like.items()}
-        draws = jax.random.uniform(key, (sum(sizes.values()),), minval=-1.0, maxval=1.0)
-        ends = dict(zip(sizes, np.cumsum(list(sizes.values())), strict=True))
-        return start(lambda n: draws[ends[n] - sizes[n] : ends[n]].reshape(sites[n].shape))
-
-    def show(y: dict) -> str:
-        assert readout.marginal is not None
-        values = readout.marginal(y)
-        return ", ".join(f"{name} = {np.asarray(values[name])}" for name in y if name in values)
-
-    rng = np.random.default_rng(0)
-    starts = start(lambda name: rng.uniform(-1, 1, (8, *sites[name].shape)))
-    return build_model(derivation, x_like, init, starts, show, readout)
+        return derive_model(
+            _first_reading(trace, dict(zip(places, args, strict=True)) | kwargs), names
+        )
 
 
-def _only(trace: Any, outputs: list) -> Any:
-    return core.ClosedJaxpr(trace.jaxpr.replace(outvars=outputs), trace.consts)
+def _first_reading(trace: Callable[[dict[str, Any]], Traced], given: dict[str, Any]) -> Traced:
+    """The arguments as given come first, since a model may be written for pandas or for lists."""
+    try:
+        return trace(given)
+    except Exception as error:
+        failures = [error]
+    for arguments in readings(given):
+        try:
+            return trace(arguments)
+        except Exception as error:
+            failures.append(error)
+    # A model that asks for `.values` fails on arrays, but that is not what went wrong first.
+    telling = [error for error in failures[1:2] if not isinstance(error, AttributeError)]
+    failure = (telling or failures)[0]
+    about_columns = any(word in str(failure) for word in ("Series", "DataArray", "Categorical"))
+    if about_columns and isinstance(failure, TypeError | IndexError):
+        failure.add_note("Pass each column to the model as an argument, or as `.to_numpy()`.")
+    raise failure
 
 
-def _readout(trace: Any, names: list[str], x_leaves: int) -> Readout:
-    """Sites that do not depend on x are reported even when x is not drawn."""
-    arguments = arguments_of(trace)
-    nodes: dict[str, Any] = dict(zip(names, Interpreter().run(trace, arguments), strict=True))
-    with_x = [name for name in names if nodes[name].depends_on(arguments[:x_leaves])]
-
-    def reader(inputs: list[Node], chosen: list[str]) -> Callable[..., dict[str, jax.Array]]:
-        run = program(inputs, [nodes[name] for name in chosen])
-
-        def read(*trees: Any) -> dict[str, jax.Array]:
-            leaves = [jnp.asarray(leaf, jnp.float64) for leaf in jax.tree.leaves(trees)]
-            return dict(zip(chosen, run(*leaves), strict=True))
-
-        return read
-
-    without_x = [name for name in names if name not in with_x]
-    return Readout(reader(arguments[x_leaves:], without_x), reader(arguments, with_x))
+def _parameters(model: Callable[..., Any], count: int) -> tuple[list[str], dict[str, Any]]:
+    """What to call the first `count` arguments, and the defaults."""
+    try:
+        found = list(inspect.signature(model).parameters.values())
+    except ValueError:
+        found = []
+    names = [p.name for p in found if p.kind is p.POSITIONAL_OR_KEYWORD][:count]
+    defaults = {p.name: p.default for p in found if p.default is not p.empty}
+    return names + [f"args[{i}]" for i in range(len(names), count)], defaults

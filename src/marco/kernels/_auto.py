@@ -19,6 +19,9 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
     fit = fit_proposal(target, settings)
     if fit.evidence.good:
         return from_fit(target, settings, fit, f"the fit is good ({fit.evidence})")
+    if not target.differentiable:
+        reason = f"NUTS has no gradient here, although the fit is poor ({fit.evidence})"
+        return from_fit(target, settings, fit, reason)
     return _fall_back(target, settings, fit.modes)._replace(
         reason=f"the fit for an independence sampler is poor ({fit.evidence})"
     )
@@ -63,6 +66,6 @@ def _unmixed(y: np.ndarray, modes: list[Mode]) -> list[str]:
         return []
     return [
         f"The posterior has at least {len(modes)} modes, and the chains rarely or never cross "
-        "between them, so their weights in the draws mean nothing. Sample each mode apart, or "
-        "remove the symmetry that causes them."
+        "between them, so their weights in the draws mean nothing. Remove the symmetry that "
+        'causes them, or sample each apart, with `sample(..., kernel="nuts", init=...)`.'
     ]

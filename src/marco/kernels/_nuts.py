@@ -45,9 +45,6 @@ def warm_up(
         positions = np.linalg.solve(frame[1], (positions - frame[0]).T).T
         gradients = gradients @ frame[1]
 
-    def place(z: Any) -> jax.Array:
-        return z if frame is None else frame[0] + frame[1] @ z
-
     kernel = nuts.build_kernel()
     step_size = StepSize(acceptance, settings.warmup)
     diagonal = target.dim == 1 or target.dim * WARMUP_PER_DENSE_DIMENSION > settings.warmup
@@ -56,11 +53,15 @@ def warm_up(
     schedule = np.zeros((settings.warmup + 1, 2), bool)
     schedule[:-1] = np.reshape(build_schedule(settings.warmup), (-1, 2))
 
-    def init(state: Any) -> PyTree:
-        return state, step_size.init(1.0), metric_init(target.dim)
+    def init(start: Any) -> PyTree:
+        return *start, step_size.init(1.0), metric_init(target.dim)
 
     def step(key: jax.Array, carry: PyTree, number: jax.Array) -> tuple[PyTree, PyTree]:
-        old, tuning, metric = carry
+        old, frame, tuning, metric = carry
+
+        def place(z: Any) -> jax.Array:
+            return z if frame is None else frame[0] + frame[1] @ z
+
         size = step_size.at(tuning, number)
         state, info = kernel(
             key, old, lambda z: target.log_density(place(z)), size, metric.inverse_mass_matrix
@@ -82,10 +83,13 @@ def warm_up(
             "n_steps": info.num_integration_steps,
             "energy": info.energy,
         }
-        return (state, tuning, metric), (place(state.position), stats)
+        return (state, frame, tuning, metric), (place(state.position), stats)
 
-    states = hmc.HMCState(positions, values, gradients)
-    draw = warm_up_stepwise(target, settings, init, step, states)
+    # The frame is carried, so that the next run's frame needs no new program.
+    frames = jax.tree.map(lambda part: np.stack([part] * settings.chains), frame)
+    starting = hmc.HMCState(positions, values, gradients), frames
+    key = ("nuts", acceptance, frame is None)
+    draw = warm_up_stepwise(target, settings, init, step, starting, key)
     return Tuned("nuts", ASKED_FOR, STATS, draw, review)
 
 

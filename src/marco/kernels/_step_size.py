@@ -69,5 +69,5 @@ def warm_up_metropolis(
         tuning = step_size.update(tuning, info.acceptance_rate, number)
         return (state, tuning), (state.position, stats)
 
-    draw = warm_up_stepwise(target, settings, init, step, states)
+    draw = warm_up_stepwise(target, settings, init, step, states, name)
     return Tuned(name, ASKED_FOR, {**METROPOLIS_STATS, "step_size": np.float64}, draw)

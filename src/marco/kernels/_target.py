@@ -1,6 +1,6 @@
 """What a kernel is given, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.core._keys import INDEX, Stream
+from marco.core._keys import Stream
 from marco.core._model import PyTree
 from marco.runtime._batching import Batched, plan
 from marco.runtime._chains import Chains, Emit, Step
 from marco.runtime._runtime import Runtime
 
+Starts = Callable[[np.ndarray, int], np.ndarray]
+
 START_ATTEMPTS = 100
+DIFFERENCE = 1e-3  # in sds: wide enough for a marginal that has lost half of its digits
 ASKED_FOR = "asked for by name"
 METROPOLIS_STATS = {"acceptance_rate": np.float64, "accepted": np.bool_, "lp": np.float64}
 
@@ -41,46 +44,87 @@ class Tuned(NamedTuple):
 
 
 class Target:
-    """A log-density on flat vectors, with its starts. Programs are compiled when first used."""
+    """A log-density on flat vectors, with its starts. Programs are compiled when first used.
+
+    Args:
+        runtime: The services of this call.
+        name: The model's function, for errors and for keeping programs.
+        log_density: Of one flat vector.
+        dim: That vector's length.
+        draw_starts: (chains, attempt) -> a start for each of these chains.
+        settings: The sizes of the run.
+        by_differences: Let a fit take its slopes from values, and compile no gradient for it.
+    """
 
     def __init__(
         self,
         runtime: Runtime,
         name: str,
         log_density: Callable[[jax.Array], Any],
-        start: Callable[[Any, Any, Any], jax.Array],
+        dim: int,
+        draw_starts: Starts,
         settings: Settings,
+        by_differences: bool = False,
     ) -> None:
-        def guarded(position: jax.Array) -> jax.Array:
-            # A NaN or an overflow marks a point outside the support, which must never be accepted.
-            value = jnp.asarray(log_density(position), float)
-            return jnp.where(jnp.isfinite(value), value, -jnp.inf)
-
-        self.runtime, self.name, self._seed = runtime, name, settings.seed
-        self._total = settings.chains * settings.draws
-        self.log_density = jax.jit(guarded)
-        self._start = Batched(runtime, start, INDEX, INDEX, INDEX, rows=8)
-        self.dim: int = self._draw_starts(np.arange(1), 0).shape[1]
-        self._point = jax.ShapeDtypeStruct((self.dim,), np.float64)
-        self.lanes, _ = plan(runtime, self.log_density, self._point)
+        self.runtime, self.name, self.dim, self._draw_starts = runtime, name, dim, draw_starts
+        self._total, self._prefers_differences = settings.chains * settings.draws, by_differences
+        self._raw = raw = jax.jit(lambda position: jnp.asarray(log_density(position), float))
+        self.log_density = jax.jit(lambda position: _guarded(raw(position), jnp))
+        self._point = jax.ShapeDtypeStruct((dim,), np.float64)
+        self.lanes, _ = plan(runtime, raw, self._point, key=name)
 
     @cached_property
-    def values(self) -> Batched:
-        return Batched(self.runtime, self.log_density, self._point, total=self._total)
+    def value_program(self) -> Batched:
+        return Batched(self.runtime, self._raw, self._point, total=self._total, key=self.name)
 
     @cached_property
-    def values_and_gradients(self) -> Batched:
+    def _gradient_program(self) -> Batched | Exception:
+        def both(position: jax.Array) -> tuple[jax.Array, jax.Array]:
+            value, pull_back = jax.vjp(self._raw, position)
+            return value, pull_back(jnp.isfinite(value).astype(float))[0]
+
         try:
-            function = jax.value_and_grad(self.log_density)
-            return Batched(self.runtime, function, self._point, rows=8)
+            return Batched(self.runtime, both, self._point, rows=8, key=(self.name, "gradient"))
         except (ValueError, NotImplementedError) as error:
-            raise ValueError(
-                f'JAX cannot differentiate `{self.name}`. kernel="rwm" needs no gradient. '
-                f"JAX said: {error}"
-            ) from error
+            return error.with_traceback(None)
 
-    def _draw_starts(self, chains: np.ndarray, attempt: int) -> np.ndarray:
-        return self._start(np.full_like(chains, self._seed), chains, np.full_like(chains, attempt))
+    @property
+    def differentiable(self) -> bool:
+        return isinstance(self._gradient_program, Batched)
+
+    @property
+    def by_differences(self) -> bool:
+        return self._prefers_differences or not self.differentiable
+
+    def values(self, points: np.ndarray, bar: Any = None) -> np.ndarray:
+        return _guarded(self.value_program(points, bar=bar), np)
+
+    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        program = self._gradient_program
+        if isinstance(program, Exception):
+            raise ValueError(
+                f'JAX cannot differentiate `{self.name}`. kernel="independence" and kernel="rwm" '
+                f"need no gradient. JAX said: {program}"
+            ) from program
+        values, gradients = program(points)
+        return _guarded(values, np), gradients
+
+    def raw_values(self, points: np.ndarray) -> np.ndarray:
+        """With NaN left as it is, from whichever program has been compiled already."""
+        program = vars(self).get("_gradient_program")
+        if isinstance(program, Batched) and "value_program" not in vars(self):
+            return program(points)[0]
+        return self.value_program(points)
+
+    def slopes(self, points: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values, and derivatives along the columns of `frame`, each about an sd long."""
+        if not self.by_differences:
+            values, gradients = self.values_and_gradients(points)
+            return values, gradients @ frame
+        offsets = DIFFERENCE * np.concatenate([np.zeros((1, self.dim)), frame.T, -frame.T])
+        found = self.values((points[:, None] + offsets).reshape(-1, self.dim))
+        here, up, down = np.split(found.reshape(len(points), -1), [1, 1 + self.dim], axis=1)
+        return here[:, 0], (up - down) / (2 * DIFFERENCE)
 
     def starts(self, count: int, *, gradient: bool = True) -> tuple[np.ndarray, ...]:
         """(positions, values[, gradients]), all finite. A start that is not is drawn again."""
@@ -94,10 +138,15 @@ class Target:
                 return found
         culprit = "The gradient of " if np.isfinite(found[1]).all() else ""
         raise ValueError(
-            f"{culprit}`{self.name}` is not finite at any of {START_ATTEMPTS} starts from `init`, "
-            f"such as {np.array2string(positions[wanted[0]], threshold=8)}. Let `init` start "
-            "inside the support, and look for NaN in the data."
+            f"{culprit}`{self.name}` is not finite at any of {START_ATTEMPTS} starts, such as "
+            f"{np.array2string(positions[wanted[0]], threshold=8)}. Start inside the support, with "
+            "`sample(..., init=...)`, and look for NaN in the data."
         )
+
+
+def _guarded(value: Any, xp: Any) -> Any:
+    """A NaN or an overflow marks a point outside the support, which must never be accepted."""
+    return xp.where(xp.isfinite(value), value, -np.inf)
 
 
 def warm_up_stepwise(
@@ -106,12 +155,15 @@ def warm_up_stepwise(
     init: Callable[[PyTree], PyTree],
     step: Step,
     states: PyTree,
+    key: Hashable,
 ) -> Callable[[Emit], None]:
     """Run the warm-up of a kernel that moves a step at a time, and return its `draw`.
 
-    `step` adapts only below step number `warmup`, so one program serves both phases.
+    `step` adapts only below step number `warmup`, so one program serves both phases. `key`
+    tells apart all that `init` and `step` hold, other than the target and the settings.
     """
-    carries = jax.device_get(target.runtime.compile(jax.vmap(init), states)(states))
-    chains = Chains(target.runtime, step, carries, settings.seed, Stream.CHAIN, target.lanes)
+    runtime, key = target.runtime, (target.name, key, settings.chains, settings.warmup)
+    carries = jax.device_get(runtime.compile(jax.vmap(init), states, key=("init", key))(states))
+    chains = Chains(runtime, step, carries, settings.seed, Stream.CHAIN, target.lanes, key)
     chains.advance(settings.warmup, "warm-up")
     return lambda emit: chains.advance(settings.draws, "sampling", emit)

@@ -1,33 +1,42 @@
 """Exact draws of x for a finished chain on y."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from marco.core._keys import INDEX, Stream, key_at
-from marco.core._variables import unflatten, x_variables
+from marco.core._variables import unflatten
 from marco.methods._job import Job, as_rows
 from marco.runtime._batching import Batched
 
 
-def draw_x(job: Job, key: jax.Array, flat_y: jax.Array) -> dict[str, jax.Array]:
+def draw_x(job: Job, seed: Any, chain: Any, step: Any, flat_y: jax.Array) -> dict[str, jax.Array]:
     y = unflatten(job.layout.y, flat_y)
-    return x_variables(job.model, job.model.sample_conditional(key, y), y)
+    x = job.model.sample_conditional(key_at(seed, Stream.CONDITIONAL, chain, step), y)
+    return job.read_x((seed, chain, step), x, y)
+
+
+def x_program(job: Job) -> Batched:
+    total = job.settings.chains * job.settings.draws
+    return Batched(
+        job.runtime,
+        partial(draw_x, job),
+        *[INDEX] * 3,
+        job.flat_y,
+        rows=job.batch_size and min(job.batch_size, total),
+        total=total,
+        key=("draw x", job.layout.groups),
+    )
 
 
 def draw_in_batches(job: Job, y: np.ndarray, fresh: np.ndarray) -> None:
     """Store a new x wherever `fresh[chain, draw]` holds, and the previous x elsewhere."""
-
-    def draw(seed: Any, chain: Any, step: Any, flat_y: jax.Array) -> dict[str, jax.Array]:
-        return draw_x(job, key_at(seed, Stream.CONDITIONAL, chain, step), flat_y)
-
     rows, y_rows = np.flatnonzero(fresh), as_rows(y)
     repeats = np.diff(rows, append=fresh.size)
-    batch_size = None if job.batch_size is None else min(job.batch_size, len(rows))
-    batched = Batched(
-        job.runtime, draw, INDEX, INDEX, INDEX, job.flat_y, rows=batch_size, total=len(rows)
-    )
+    batched = x_program(job)
+    batched.wait()
 
     def store_block(start: int) -> None:
         block = slice(start, start + batched.rows)

@@ -1,7 +1,6 @@
 """What the three methods share: their request, their starts and the chain on y."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +8,10 @@ import numpy as np
 
 from marco.core._keys import Stream, key_at
 from marco.core._model import Model, PyTree
-from marco.core._variables import Layout, flatten, size, unflatten, y_variables
-from marco.kernels import warm_up
-from marco.kernels._target import Settings, Target
+from marco.core._variables import Layout, size, unflatten, x_variables, y_variables
+from marco.kernels import ON_VALUES, warm_up
+from marco.kernels._target import Settings, Starts, Target
+from marco.methods._tails import endless_tails
 from marco.runtime._batching import Batched
 from marco.runtime._runtime import Runtime
 from marco.runtime._storage import InMemory, Storage
@@ -48,28 +48,31 @@ class Job(NamedTuple):
     storage: Storage
     batch_size: int | None
     stepwise: bool
+    starts: Starts  # of y
+    meanwhile: Callable[[], None]  # work for while the first program compiles
 
     @property
     def flat_y(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((size(self.layout.y),), np.float64)
 
-    def start(self, seed: Any, chain: Any, attempt: Any) -> PyTree:
-        y = self.model.init(key_at(seed, Stream.START, chain, attempt))
-        return unflatten(self.layout.y, flatten(y))
+    def read_x(self, place: tuple, x: PyTree, y: PyTree) -> dict[str, Any]:
+        """The result's variables that need x, at `place`: (seed, chain, step)."""
+        key = key_at(place[0], Stream.PREDICTIVE, *place[1:])
+        return x_variables(self.model, self.layout.groups, key, x, y)
+
+    def y_reader(self) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        """Rows of flat y -> the result's variables that depend on y alone."""
+
+        def read(flat: Any) -> dict[str, Any]:
+            return y_variables(self.model, unflatten(self.layout.y, flat))
+
+        if self.model._readout.marginal is None:
+            return read
+        return Batched(self.runtime, read, self.flat_y, key="read y")
 
     def read_out(self, flat: np.ndarray) -> dict[str, np.ndarray]:
-        """The result's variables that depend on y alone."""
-        if self.model._readout.marginal is None:
-            return y_variables(self.model, unflatten(self.layout.y, flat))
-        readout = Batched(
-            self.runtime,
-            lambda flat: y_variables(self.model, unflatten(self.layout.y, flat)),
-            self.flat_y,
-        )
-        return {
-            name: values.reshape(flat.shape[:2] + values.shape[1:])
-            for name, values in readout(as_rows(flat)).items()
-        }
+        rows = self.y_reader()(as_rows(flat))
+        return {name: y.reshape(flat.shape[:2] + y.shape[1:]) for name, y in rows.items()}
 
 
 def as_rows(draws: np.ndarray) -> np.ndarray:
@@ -81,8 +84,12 @@ def run_kernel(
     kernel: str,
     target: Target,
     take_y: Callable[[int, np.ndarray], np.ndarray],
+    marginal: Target | None,
 ) -> Run:
-    """Warm up and sample. `take_y(row, positions)` may store x, and returns the part that is y."""
+    """Warm up and sample. `take_y(row, positions)` may store x, and returns the part that is y.
+
+    `marginal`, if given, is searched for a tail that does not fall off.
+    """
     chains, draws = job.settings.chains, job.settings.draws
     with job.runtime.phase("warmup"):
         tuned = warm_up(kernel, target, job.settings)
@@ -95,29 +102,44 @@ def run_kernel(
         y[chain, first : first + len(positions)] = take_y(chain * draws + first, positions)
         stats.write(chain * draws + first, values)
 
+    job.runtime.finish_compiling()
     with job.runtime.phase("sampling"):
         tuned.draw(emit)
-    if job.model._readout.verify is not None:
+    statistics = stats.arrays()
+    best = y[np.unravel_index(statistics["lp"].argmax(), y.shape[:2])]
+    doubts = endless_tails(job.model, job.layout.y, marginal, best, as_rows(y)) if marginal else []
+    # Draws that ran off to the ends of the floats would only fail for a misleading reason.
+    if job.model._readout.verify is not None and not doubts:
         with job.runtime.phase("conditional"):
             job.model._readout.verify(unflatten(job.layout.y, as_rows(y)))
-    return Run(y, stats.arrays(), tuned.kernel, tuned.reason, tuned.review(y, stats.arrays()))
+    return Run(y, statistics, tuned.kernel, tuned.reason, doubts + tuned.review(y, statistics))
 
 
-def run_marginal(job: Job) -> Run:
-    """The chain on y. MarCo and one-block share it, which makes their y bit-identical."""
+def marginal_target(
+    model: Model, like: PyTree, runtime: Runtime, starts: Starts, settings: Settings
+) -> Target:
+    def log_density(flat: jax.Array) -> Any:
+        return model.log_marginal(unflatten(like, flat))
+
+    smooth = model._origin.by_differences and model._origin.log_marginal is model.log_marginal
+    return Target(runtime, "log_marginal", log_density, size(like), starts, settings, smooth)
+
+
+def run_marginal(job: Job, prepare_x: Callable[[], Any]) -> Run:
+    """The chain on y. MarCo and one-block share it, which makes their y bit-identical.
+
+    `prepare_x` starts to compile what draws x, which then goes on beside the warm-up.
+    """
     chains, draws = job.settings.chains, job.settings.draws
     if job.flat_y.shape == (0,):
         stats = {"acceptance_rate": np.ones((chains, draws))}
         return Run(np.empty((chains, draws, 0)), stats, "none", "y is empty", [])
-    target = Target(
-        job.runtime,
-        "log_marginal",
-        lambda flat: job.model.log_marginal(unflatten(job.layout.y, flat)),
-        partial(_flat_start, job),
-        job.settings,
-    )
-    return run_kernel(job, job.kernel, target, lambda row, positions: positions)
-
-
-def _flat_start(job: Job, seed: Any, chain: Any, attempt: Any) -> jax.Array:
-    return flatten(job.start(seed, chain, attempt))
+    target = marginal_target(job.model, job.layout.y, job.runtime, job.starts, job.settings)
+    if job.kernel in ON_VALUES:
+        _ = target.value_program
+    workers = job.runtime.workers  # what x's program allows is no limit on the chain
+    prepare_x()
+    job.y_reader()
+    job.runtime.workers = workers
+    job.meanwhile()
+    return run_kernel(job, job.kernel, target, lambda row, positions: positions, target)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from marco.core._model import PyTree
-from marco.methods._fresh_draws import draw_in_batches
+from marco.methods._fresh_draws import draw_in_batches, x_program
 from marco.methods._job import Job, MarginalState, Run, run_marginal
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ def marco_kernel(
 
 def run(job: Job) -> Run:
     """x never feeds back into the chain, so all of it is drawn afterwards."""
-    result = run_marginal(job)
+    result = run_marginal(job, lambda: job.layout.x_variables and x_program(job))
     if job.layout.x_variables:
         draw_in_batches(job, result.y, np.ones(result.y.shape[:2], bool))
     return result

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.core._keys import Stream
+from marco.core._keys import INDEX, Stream
 from marco.core._model import PyTree
 from marco.core._variables import flatten
-from marco.methods._fresh_draws import draw_in_batches, draw_x
+from marco.methods._fresh_draws import draw_in_batches, draw_x, x_program
 from marco.methods._job import Job, MarginalState, Run, run_marginal
 from marco.methods._marco import marco_kernel
 from marco.runtime._batching import plan
@@ -39,7 +39,8 @@ def oneblock_kernel(
 
 def run(job: Job) -> Run:
     """The acceptance ratio does not involve x*, so only accepted steps need one."""
-    result = run_marginal(job)
+    in_batches = job.layout.x_variables and not job.stepwise
+    result = run_marginal(job, lambda: in_batches and x_program(job))
     if job.layout.x_variables:
         moved = np.ones(result.y.shape[:2], bool)
         if result.y.size:
@@ -57,16 +58,17 @@ def _draw_stepwise(job: Job, y: np.ndarray, moved: np.ndarray) -> None:
     chains, draws = moved.shape
 
     def step(key: jax.Array, carry: PyTree, number: jax.Array) -> tuple[PyTree, PyTree]:
-        x, y, moved = carry
-        x = _choose(moved[number], draw_x(job, key, y[number]), x)
-        return (x, y, moved), x
+        x, seed, chain, y, moved = carry
+        x = _choose(moved[number], draw_x(job, seed, chain, number, y[number]), x)
+        return (x, *carry[1:]), x
 
     def emit(chain: int, first: int, x: PyTree) -> None:
         job.storage.write(chain * draws + first, x)
 
     unset = jax.tree.map(lambda x: np.zeros((chains, *x.shape), x.dtype), job.layout.x_variables)
-    lanes, _ = plan(job.runtime, lambda y: draw_x(job, jax.random.key(0), y), job.flat_y)
-    seed = job.settings.seed
-    walkers = Chains(job.runtime, step, (unset, y, moved), seed, Stream.CONDITIONAL, lanes)
+    seed, key = job.settings.seed, ("stepwise", job.layout.groups, draws)
+    lanes, _ = plan(job.runtime, partial(draw_x, job), *[INDEX] * 3, job.flat_y, key=key)
+    carries = unset, np.full(chains, seed), np.arange(chains), y, moved
+    walkers = Chains(job.runtime, step, carries, seed, Stream.CONDITIONAL, lanes, key)
     with job.runtime.phase("conditional"):
         walkers.advance(draws, "drawing x", emit)

@@ -1,17 +1,23 @@
 """The Gaussian route: the `Model` around a derivation."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from marco.core._model import Model, PyTree, Readout
+from marco.core._model import Model, Origin, PyTree, Readout
+from marco.core._variables import flatten_on_host
 from marco.routes._derivation import Derivation
 from marco.routes._properness import Checks
 from marco.runtime._precision import density_in_double, in_double
 from marco.runtime._random import normal
 from marco.runtime._runtime import working
+
+# A fit by differences takes about a thousand values for each dimension of y. Up to this much work
+# in all dimensions together, that is quicker than compiling a gradient.
+_DIFFERENCES_WORK, _DIFFERENCES_DIM = 1e9, 16
 
 
 def build_model(
@@ -21,6 +27,7 @@ def build_model(
     starts: PyTree,
     show: Callable[[PyTree], str],
     readout: Readout,
+    origin: Origin,
 ) -> Model:
     """Check the derivation and wrap it.
 
@@ -31,12 +38,10 @@ def build_model(
         starts: A few starting values of y, stacked along a first axis.
         show: y -> text, for errors.
         readout: All but its `verify`.
+        origin: What the front end knows. Its summary gains the route's lines.
     """
     x_tree, y_tree = jax.tree.structure(x_like), jax.tree.structure(starts)
     y_shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(starts)]
-    checks = Checks(derivation, y_shapes, lambda leaves: show(jax.tree.unflatten(y_tree, leaves)))
-    with working():
-        checks.at_starts(_as_rows(starts))
 
     def x_leaves(x: PyTree) -> list[jax.Array]:
         return _leaves("x", x, x_tree, list(derivation.x_shapes.values()))
@@ -52,12 +57,35 @@ def build_model(
         noise = normal(key, derivation.solver.live.size)
         return jax.tree.unflatten(x_tree, conditional(noise, y_leaves(y)))
 
+    def log_marginal(y: PyTree) -> jax.Array:
+        return marginal(y_leaves(y))
+
+    with working():
+        checks = Checks(derivation, y_shapes, lambda y: show(jax.tree.unflatten(y_tree, y)))
+        # While the checks compile, trace what `sample` is going to ask for.
+        y_like = [jax.ShapeDtypeStruct(shape, np.float64) for shape in y_shapes]
+        jax.eval_shape(marginal, y_like)
+        checks.at_starts(_as_rows(starts))
+
+    solver, dim = derivation.solver, sum(map(math.prod, y_shapes))
+    lines = [
+        origin.summary,
+        f"  structure: {solver.structure}",
+        f"  route: gaussian, with the {solver.name} solver",
+    ]
     return Model(
-        log_marginal=lambda y: marginal(y_leaves(y)),
-        sample_conditional=sample_conditional,
-        init=init,
+        log_marginal,
+        sample_conditional,
+        init,
         log_joint=lambda x, y: joint(x_leaves(x), y_leaves(y)),
         _readout=readout._replace(verify=lambda ys: checks.at_draws(_as_rows(ys))),
+        _origin=origin._replace(
+            summary="\n".join(lines),
+            attrs={**origin.attrs, "route": "gaussian", "solver": solver.name},
+            log_marginal=log_marginal,
+            sample_conditional=sample_conditional,
+            by_differences=dim <= _DIFFERENCES_DIM and dim * solver.work <= _DIFFERENCES_WORK,
+        ),
     )
 
 
@@ -73,6 +101,5 @@ def _leaves(name: str, value: PyTree, tree: Any, shapes: list) -> list[Any]:
 
 
 def _as_rows(stacked: PyTree) -> np.ndarray:
-    leaves = [np.asarray(leaf, np.float64) for leaf in jax.tree.leaves(stacked)]
-    columns = [leaf.reshape(len(leaf), leaf[:1].size) for leaf in leaves]
-    return np.concatenate(columns, axis=1) if columns else np.zeros((1, 0))
+    leaves = jax.tree.leaves(stacked)
+    return flatten_on_host(leaves, (len(leaves[0]) if leaves else 1,))

@@ -14,6 +14,7 @@ import numpy as np
 
 from marco.routes._derivation import Derivation
 from marco.routes._probe import Probe, measure
+from marco.runtime._runtime import in_background
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.solvers._interface import Flaw
 from marco.symbolic._graph import Shape
@@ -39,8 +40,10 @@ class Checks:
         self._derivation, self._shapes, self._show = derivation, y_shapes, show
         # A probe runs a few dozen times, so compiling it costs more than running it.
         options = supported(UNOPTIMISED | QUICKER_CODEGEN)
-        self._measure = jax.jit(partial(measure, derivation), compiler_options=options)
         self._noise = np.random.default_rng(0).standard_normal(derivation.solver.live.shape)
+        y_like = [jax.ShapeDtypeStruct(shape, np.float64) for shape in y_shapes]
+        lowered = jax.jit(partial(measure, derivation)).lower(y_like, self._noise)
+        self._measure = in_background(lowered.compile, options)
         self._affordable = int(np.clip(_WORK // derivation.solver.work, 4, 32))
 
     def at_starts(self, starts: np.ndarray) -> None:
@@ -83,7 +86,7 @@ class Checks:
             self._check_failures(best, points[finite & (health < _HEALTHY**2)])
 
     def _probe(self, y: np.ndarray) -> Probe:
-        measured = jax.tree.map(np.asarray, self._measure(self._leaves(y), self._noise))
+        measured = jax.tree.map(np.asarray, self._measure.result()(self._leaves(y), self._noise))
         return Probe(self._derivation, y, self._noise, measured)
 
     def _leaves(self, y: np.ndarray) -> list[np.ndarray]:

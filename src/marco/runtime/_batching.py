@@ -1,7 +1,7 @@
 """Apply a function of one point to many, in batches that suit the device."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -38,11 +38,22 @@ def _splits_lapack_work(equation: Any, lanes: int) -> bool:
     return batch > 1 and batch * max(max(shape[-2:]) for shape in shapes) ** 3 > LAPACK_WORK
 
 
-def plan(runtime: Runtime, function: Callable[..., Any], *point: Any) -> tuple[int, int]:
+def plan(
+    runtime: Runtime, function: Callable[..., Any], *point: Any, key: Hashable = None
+) -> tuple[int, int]:
     """(lanes, rows): how many points to vectorise over, and how many to give one call.
 
     Neither depends on the number of cores, so results don't either.
     """
+    lanes, rows, serial = runtime.keep(
+        key and ("plan", key), lambda: _plan(runtime, function, point)
+    )
+    if serial:
+        runtime.workers = 1  # two such programs at once can hold every thread, and wait for ever
+    return lanes, rows
+
+
+def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> tuple[int, int, bool]:
     with runtime.phase("compile"):
         jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*point)
     equations = [equation for inner in nested(jaxpr) for equation in inner.eqns]
@@ -52,13 +63,11 @@ def plan(runtime: Runtime, function: Callable[..., Any], *point: Any) -> tuple[i
         # As if no intermediate array were ever freed, and each were complex.
         fitting = DEVICE_SHARE * free_device_bytes(runtime.device) // (16 * sum(sizes))
         lanes = _power_of_two(fitting, MOST_ROWS["accelerator"])
-        return lanes, lanes
+        return lanes, lanes, False
     fitting = min(CPU_BLOCK_BYTES // max(nbytes(output), 1), CPU_BLOCK_ELEMENTS // max(sizes))
     rows = _power_of_two(fitting, MOST_ROWS["cpu"])
     lanes = _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows)
-    if any(_splits_lapack_work(equation, lanes) for equation in equations):
-        runtime.workers = 1  # two such programs at once can hold every thread, and wait for ever
-    return lanes, rows
+    return lanes, rows, any(_splits_lapack_work(equation, lanes) for equation in equations)
 
 
 def _power_of_two(size: float, most: int) -> int:
@@ -87,7 +96,10 @@ def put_row(buffers: PyTree, values: PyTree, row: jax.Array) -> PyTree:
 
 
 class Batched:
-    """A function of one point, compiled once for any number of points, such as `total`."""
+    """A function of one point, compiled once for any number of points, such as `total`.
+
+    It compiles in the background until its first use, and is kept for the model under `key`.
+    """
 
     def __init__(
         self,
@@ -96,9 +108,10 @@ class Batched:
         *point: Any,
         rows: int | None = None,
         total: int = 1,
+        key: Hashable = None,
     ) -> None:
         function = jax.jit(function)  # traced once for the plan and the program
-        lanes, self.rows = plan(runtime, function, *point)
+        lanes, self.rows = plan(runtime, function, *point, key=key)
         if rows is not None:
             lanes, self.rows = min(lanes, rows), rows
         self._runtime, self._lanes = runtime, lanes
@@ -120,14 +133,22 @@ class Batched:
         shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((groups, lanes, *leaf.shape), leaf.dtype), point
         )
-        self._program = runtime.compile(program, np.int64(0), shapes, copies=total // self.rows)
+        copies = min(total // self.rows, runtime.workers)
+        self._program = runtime.keep(
+            key and (key, self.rows, copies),
+            lambda: runtime.start_compiling(program, np.int64(0), shapes, copies=copies),
+        )
+
+    def wait(self) -> None:
+        """Call this before `block` runs on several threads."""
+        self._runtime.ready(self._program)
 
     def block(self, *points: Any) -> PyTree:
         """The results, as NumPy arrays, for at most `rows` points."""
         count = len(jax.tree.leaves(points)[0])
         padded = np.minimum(np.arange(self._groups * self._lanes), count - 1)
         padded = padded.reshape(self._groups, self._lanes)
-        results = self._program(
+        results = self._runtime.ready(self._program)(
             np.int64(-(-count // self._lanes)), jax.tree.map(lambda leaf: leaf[padded], points)
         )
         return jax.tree.map(
@@ -143,5 +164,6 @@ class Batched:
                 bar.update(min(self.rows, count - start))
             return block
 
+        self.wait()
         blocks = self._runtime.map(block_at, range(0, count, self.rows))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)

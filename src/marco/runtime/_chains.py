@@ -1,7 +1,7 @@
 """Advance Markov chains on the device, many steps a call."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -35,6 +35,7 @@ class Chains:
         seed: int,
         stream: Stream,
         lanes: int,
+        key: Hashable,
     ) -> None:
         self._runtime, self._seed = runtime, np.int64(seed)
         self._count = count = len(jax.tree.leaves(carries)[0])
@@ -63,9 +64,11 @@ class Chains:
             empty = jax.tree.map(lambda x: jnp.zeros((self._capacity, *x.shape), x.dtype), record)
             return jax.lax.fori_loop(0, steps, body, (carry, empty))
 
-        self._program = runtime.compile(
-            program, *[INDEX] * 4, self._carries[0], copies=len(self._carries)
-        )
+        def build() -> tuple[Callable[..., Any], int]:
+            examples, copies = (*[INDEX] * 4, self._carries[0]), len(self._carries)
+            return runtime.compile(program, *examples, copies=copies), self._capacity
+
+        self._program, self._capacity = runtime.keep((key, count, lanes), build)
 
     def _buffer_bytes(self) -> int:
         if self._runtime.on_cpu:

@@ -4,8 +4,8 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -40,6 +40,15 @@ def working() -> Iterator[None]:
         yield
 
 
+def in_background(function: Callable[..., Any], *arguments: Any) -> Future:
+    """For XLA's compiler, which lets Python run meanwhile."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(jax.enable_x64(True)(function), *arguments)
+    finally:
+        pool.shutdown(wait=False)
+
+
 def default_device() -> Any:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
@@ -53,6 +62,9 @@ class Runtime:
         self.on_cpu: bool = self.device.platform == "cpu"
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.workers = usable_cores() if self.on_cpu else 1
+        self.programs: dict = {}  # the model's, once there is one
+        self._place = (repr(self.device), self.workers)
+        self._pending: list[Future] = []
         self._progress = progress
         self._phase: str | None = None
         self._since = 0.0
@@ -101,14 +113,48 @@ class Runtime:
             self._compiling.set()
             thread.join()
 
-    def compile(
+    def keep(self, key: Hashable, make: Callable[[], Result]) -> Result:
+        """`make()`, or what it gave under this key for the same model. None keeps nothing."""
+        if key is None:
+            return make()
+        if not self.has(key):
+            self.programs[key, self._place] = make()
+        return self.programs[key, self._place]
+
+    def has(self, key: Hashable) -> bool:
+        return (key, self._place) in self.programs
+
+    def start_compiling(
         self, function: Callable[..., Any], *examples: Any, copies: int = 1
-    ) -> Callable[..., Any]:
-        """`copies` is how many calls of the program `map` could run at once."""
+    ) -> Future:
+        """Trace now, and compile on another thread.
+
+        `copies` is how many calls of the program `map` could run at once.
+        """
         with self.phase("compile"):
             options = QUICKER_CODEGEN | (ONE_THREAD if copies >= self.workers > 1 else {})
             lowered = jax.jit(function).lower(*examples)
-            return lowered.compile(supported(options) if self.on_cpu else None)
+            program = in_background(lowered.compile, supported(options) if self.on_cpu else None)
+        self._pending.append(program)
+        return program
+
+    def ready(self, program: Future) -> Callable[..., Any]:
+        if not program.done():
+            with self.phase("compile"):
+                wait([program])
+        return program.result()
+
+    def finish_compiling(self) -> None:
+        """So that the phase that follows has the cores to itself."""
+        while self._pending:
+            self.ready(self._pending.pop())
+
+    def compile(
+        self, function: Callable[..., Any], *examples: Any, key: Hashable = None, copies: int = 1
+    ) -> Callable[..., Any]:
+        return self.ready(
+            self.keep(key, lambda: self.start_compiling(function, *examples, copies=copies))
+        )
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Run independent calls on all cores. XLA alone keeps small programs on one."""

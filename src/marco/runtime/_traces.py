@@ -5,9 +5,12 @@ as that trace lives, even across a change of the 64-bit setting. So the user's 3
 spoil ours, and ours must be gone before they trace again.
 """
 
+import enum
 import gc
+import hashlib
+import traceback
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -18,6 +21,8 @@ from marco.core._model import PyTree
 
 NARROW = (np.float32, np.complex64)
 WIDE = (np.float64, np.complex128, np.int64, np.uint64)
+# The parameters of an equation that say what it computes. The others name rules and places.
+_PLAIN = (int, float, complex, str, enum.Enum, np.generic, np.dtype)
 
 
 def nested(jaxpr: Any) -> Iterator[Any]:
@@ -78,3 +83,58 @@ def trace_wide(function: Callable[..., Any], *like: PyTree) -> tuple[Any, PyTree
     # float64. Its trace is run in double precision all the same.
     forget_traces()
     return attempt(np.float32)
+
+
+@contextmanager
+def leaving_no_trace() -> Iterator[None]:
+    """An error's frames hold the trace that failed, and a notebook holds the error for good."""
+    try:
+        yield
+    except BaseException as error:
+        pending: list[BaseException | None] = [error]
+        seen = set()
+        while pending:
+            if (link := pending.pop()) is not None and id(link) not in seen:
+                seen.add(id(link))
+                # JAX hides its own frames from the traceback, but they are still the callers.
+                for last, _ in list(traceback.walk_tb(link.__traceback__))[-1:]:
+                    for frame, _ in list(traceback.walk_stack(last)):
+                        with suppress(RuntimeError):  # it is still running
+                            frame.clear()
+                traceback.clear_frames(link.__traceback__)
+                pending += [link.__cause__, link.__context__]
+        forget_traces()
+        raise
+
+
+def fingerprint(jaxpr: Any) -> bytes:
+    """Changes when the computation does, or any of its data."""
+    digest = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        digest.update(np.asarray(value).tobytes())
+
+    for inner in nested(jaxpr):
+        numbers: dict[Any, int] = {}
+        for constant in getattr(inner, "consts", ()):
+            add(constant)
+        bare = getattr(inner, "jaxpr", inner)
+        steps: list[Any] = [("in", {}, bare.constvars + bare.invars), ("out", {}, bare.outvars)]
+        steps[1:1] = [(e.primitive.name, e.params, [*e.invars, *e.outvars]) for e in bare.eqns]
+        for name, params, variables in steps:
+            words: list[Any] = [name]
+            for variable in variables:
+                if isinstance(variable, core.Literal):
+                    add(variable.val)
+                    words.append(variable.aval)
+                else:
+                    words.append((numbers.setdefault(variable, len(numbers)), variable.aval))
+            for leaf in jax.tree.leaves(params):
+                if "callback" in name or isinstance(leaf, _PLAIN):
+                    words.append(leaf)
+                elif isinstance(leaf, np.ndarray):
+                    add(leaf)
+            digest.update(repr(words).encode())
+    return digest.digest()

@@ -1,11 +1,10 @@
 """Whether a run should be trusted."""
 
 import math
-import warnings
 
 import numpy as np
 
-from marco.core._warnings import RHAT_LIMIT, ConvergenceWarning
+from marco.core._warnings import RHAT_LIMIT, ConvergenceWarning, warn
 from marco.diagnostics import diagnose
 from marco.diagnostics._reading import pick_variables
 
@@ -30,16 +29,18 @@ def warn_if_doubtful(
         spread = np.unique(np.linspace(0, count - 1, min(affordable, count)).astype(int))
         probes = pick_variables(draws, spread).astype(float)
         if not np.isfinite(probes).all():
-            doubts = [*doubts, f"`{name}` has draws that are not finite: check the conditional."]
+            doubts = [*doubts, f"`{name}` has draws that are not finite: check its formula."]
         elif varying := [i for i in range(probes.shape[2]) if np.ptp(probes[..., i]) > 0]:
             rhats[name] = diagnose(probes[..., varying]).rhat
     worst = max(rhats, key=lambda name: rhats[name].max(), default=None)
     if worst is not None and rhats[worst].max() > RHAT_LIMIT:
-        cure = 'method="marco"' if x_moved_by_kernel else "another `kernel`"
+        other = 'method="marco"' if x_moved_by_kernel else "another `kernel`"
+        has_kernel = x_moved_by_kernel or any(draws.size for draws in moved.values())
+        cure = f"`warmup` and `draws`, or try {other}" if has_kernel else "`draws`"
         doubts = [
             f"R-hat is {rhats[worst].max():.3f} for `{worst}`, above {RHAT_LIMIT}: the chains "
-            f"have not converged. Raise `warmup` and `draws`, or try {cure}.",
+            f"have not converged. Raise {cure}.",
             *doubts,
         ]
     if doubts:
-        warnings.warn(" ".join(doubts), ConvergenceWarning, stacklevel=3)
+        warn(" ".join(doubts), ConvergenceWarning)

@@ -1,6 +1,7 @@
 """Refuses a model that cannot be sampled, from its traces alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -10,17 +11,50 @@ import numpy as np
 
 from marco.core._model import Model, PyTree
 from marco.core._variables import Layout, check_names, named, x_variables, y_variables
-from marco.runtime._traces import WIDE, holds_data, trace_unspoilt
+from marco.runtime._runtime import Runtime, working
+from marco.runtime._traces import (
+    WIDE,
+    fingerprint,
+    forget_traces,
+    holds_data,
+    leaving_no_trace,
+    trace_unspoilt,
+)
 
 
-def inspect(model: Model, *, with_x: bool, with_joint: bool) -> Layout:
+@contextmanager
+def inspected(
+    model: Model, runtime: Runtime, groups: tuple[str, ...], with_joint: bool = False
+) -> Iterator[Layout]:
+    """The setting for all work on a model. `groups` are the parts of the result that need x."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"`model` is a {type(model).__name__}. Build one with `marco.Model`, "
+            "`marco.from_numpyro`, `marco.from_pymc` or `marco.from_joint`."
+        )
+    caller_is_wide = jax.enable_x64.value
+    with leaving_no_trace(), working():
+        runtime.programs = model._programs
+        with runtime.phase("compile"):
+            key = ("layout", groups, with_joint) if model._frozen else None
+            layout = runtime.keep(key, lambda: _inspect(model, groups, with_joint))
+        yield layout
+        runtime.finish_compiling()
+    if layout.holds_wide_data and not caller_is_wide:
+        forget_traces()
+
+
+def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
     """Trace the model's functions without running them, and refuse what cannot be sampled."""
+    with_x = bool(groups) or with_joint
     key = jax.eval_shape(lambda: jax.random.key(0))
     jaxprs = []
 
     def trace(name: str, *arguments: Any) -> PyTree:
         jaxpr, shapes = _trace(name, getattr(model, name), *arguments)
-        jaxprs.append(jaxpr)
+        if not model._frozen:
+            jaxprs.append(jaxpr)
+            _forget_if_changed(model, name, fingerprint(jaxpr))
         return shapes
 
     start = trace("init", key)
@@ -45,12 +79,21 @@ def inspect(model: Model, *, with_x: bool, with_joint: bool) -> Layout:
     layout = Layout(
         x,
         y,
-        jax.eval_shape(partial(x_variables, model), x, y) if with_x else {},
+        jax.eval_shape(partial(x_variables, model, groups), key, x, y),
         jax.eval_shape(partial(y_variables, model), y),
+        groups,
         any(holds_data(jaxpr, WIDE) for jaxpr in jaxprs),
     )
     check_names([*layout.x_variables, *layout.y_variables])
     return layout
+
+
+def _forget_if_changed(model: Model, name: str, digest: bytes) -> None:
+    """A user's function may read data that they have changed since the last run."""
+    known = model._programs.setdefault("fingerprints", {})
+    if known.setdefault(name, digest) != digest:
+        model._programs.clear()
+        model._programs["fingerprints"] = known | {name: digest}
 
 
 def as_float64(like: PyTree) -> PyTree:

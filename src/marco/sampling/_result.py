@@ -1,44 +1,58 @@
 """ArviZ's container. The one place that knows both of ArviZ's interfaces."""
 
 import warnings
-from importlib.metadata import version
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from marco.sampling._labels import Labels
 
-def to_arviz(
-    posterior: dict[str, np.ndarray], stats: dict[str, np.ndarray], attrs: dict[str, Any]
-) -> Any:
+
+def to_arviz(groups: dict[str, dict[str, Any]], labels: Labels, attrs: dict[str, Any]) -> Any:
     """An `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x. No array is copied."""
-    import xarray  # slow to import, and `diagnose` does without it
+    container = load_arviz()
+    import xarray
 
-    def dataset(variables: dict[str, np.ndarray]) -> xarray.Dataset:
-        axes = {
-            name: ("chain", "draw", *(f"{name}_dim_{i}" for i in range(values.ndim - 2)))
-            for name, values in variables.items()
-        }
-        coords = {
-            axis: np.arange(length)
-            for name, values in variables.items()
-            for axis, length in zip(axes[name], values.shape, strict=True)
-        }
-        data = {name: (axes[name], values) for name, values in variables.items()}
+    def spelt(name: str) -> str:
+        # A tree reads a slash as a path, and NumPyro's `scope` puts one in site names.
+        return name.replace("/", ".") if container is None else name
+
+    def dataset(group: str, variables: dict[str, np.ndarray]) -> xarray.Dataset:
+        lead = () if group == "observed_data" else ("chain", "draw")
+        data, coords = {}, {}
+        for name, values in variables.items():
+            axes = (
+                lead
+                + (() if group == "sample_stats" else labels.dims[name])[: values.ndim - len(lead)]
+            )
+            data[spelt(name)] = (tuple(map(spelt, axes)), values)
+            for axis, length in zip(axes, values.shape, strict=True):
+                coords[spelt(axis)] = labels.coords.get(axis, np.arange(length))
         return xarray.Dataset(data, coords, attrs)
 
-    if version("arviz").startswith("0."):
-        return _old_arviz().InferenceData(posterior=dataset(posterior), sample_stats=dataset(stats))
-    # A tree reads a slash as a path, and NumPyro's `scope` puts one in site names.
-    posterior = {name.replace("/", "."): values for name, values in posterior.items()}
-    groups = {"posterior": dataset(posterior), "sample_stats": dataset(stats)}
-    return xarray.DataTree.from_dict(groups)
+    datasets = {group: dataset(group, variables) for group, variables in groups.items()}
+    return xarray.DataTree.from_dict(datasets) if container is None else container(**datasets)
 
 
-def _old_arviz() -> Any:
+@cache
+def load_arviz() -> Any:
+    """`InferenceData`, or None under ArviZ 1. Slow, and `diagnose` does without it."""
+    from importlib.metadata import version
+
+    import xarray  # noqa: F401
+
+    if not version("arviz").startswith("0."):
+        return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # its daily notice of version 1
         try:
             import arviz
         except FileNotFoundError:  # parallel jobs race to record that the notice was given
             import arviz
-    return arviz
+        except AttributeError as error:
+            raise ImportError(
+                f"ArviZ fails to import ({error}). On Python 3.11 the arviz-plots that Bambi "
+                "brings does that under matplotlib 3.11: `pip install 'matplotlib<3.11'`."
+            ) from error
+    return arviz.InferenceData

@@ -1,25 +1,25 @@
 """`sample`: check the request, run a method, and hand back ArviZ's container."""
 
+import itertools
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from marco.core._arguments import whole
 from marco.core._model import Model
-from marco.core._variables import Layout, named, nbytes, unflatten
+from marco.core._variables import EXTRA_GROUPS, Layout, in_group, named, nbytes, unflatten
 from marco.kernels import KERNELS
 from marco.kernels._target import Settings
 from marco.methods import METHODS
 from marco.methods._job import Job
-from marco.runtime._runtime import Runtime, working
+from marco.runtime._runtime import Runtime
 from marco.runtime._storage import InMemory, OnDisk, Storage, check_memory
-from marco.runtime._traces import forget_traces
 from marco.sampling._convergence import warn_if_doubtful
-from marco.sampling._inspection import inspect
-from marco.sampling._result import to_arviz
+from marco.sampling._inspection import inspected
+from marco.sampling._labels import label
+from marco.sampling._result import load_arviz, to_arviz
+from marco.sampling._starts import starting_points
 
 STATS_BYTES = 64  # a draw's sample statistics, rounded up
 
@@ -38,6 +38,11 @@ def sample(
     batch_size: int | None = None,
     stepwise: bool = False,
     progress: bool | None = None,
+    init: Any = None,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Sequence[str]] | str | None = None,
+    log_likelihood: bool = False,
+    predictive: bool = False,
 ) -> Any:
     """Draw from the posterior of `model`, in 64-bit whatever JAX's setting is.
 
@@ -56,19 +61,22 @@ def sample(
         stepwise: For "oneblock": propose an x at every step, one step after another, in place of
             batches at the accepted steps. The draws are the same; only the time differs.
         progress: Whether to show progress bars. By default only long runs do.
+        init: Where to start y, as it stands in the result: a dict may name only some variables.
+            Or a list of such dicts, one for each chain, or a function from a key to such a start.
+        coords: The labels along each named axis.
+        dims: The names of each variable's axes, or "plates" for the model's own names.
+        log_likelihood: Add each observation's log-likelihood, as `arviz.loo` needs.
+        predictive: Add data simulated from each draw, as `posterior_predictive`.
 
     Returns:
-        ArviZ's container, with the groups `posterior` and `sample_stats`. `posterior.attrs` has
-        the kernel that ran, the reason for it, and the seconds of each phase.
+        ArviZ's container, with the groups `posterior` and `sample_stats`, and `observed_data`
+        where the model has any. `posterior.attrs` has the kernel that ran, the reason for it,
+        and the seconds of each phase.
 
     Warns:
-        ConvergenceWarning: R-hat is above 1.01, or the kernel has a reason to doubt the draws.
+        ConvergenceWarning: R-hat is above 1.01, the posterior seems improper, or the kernel has
+            a reason to doubt the draws.
     """
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"`model` is a {type(model).__name__}. Build one with `marco.Model`, "
-            "`marco.from_joint` or `marco.from_numpyro`."
-        )
     _check_choice("method", method, METHODS)
     _check_choice("kernel", kernel, KERNELS)
     settings = Settings(
@@ -81,17 +89,16 @@ def sample(
         batch_size = whole("batch_size", batch_size, 1)
     if stepwise and method != "oneblock":
         raise ValueError('`stepwise` applies to method="oneblock" alone. Leave it out.')
+    groups = _groups(model, conditional, log_likelihood, predictive)
 
-    runtime = Runtime(progress)
-    joint, caller_is_wide = method == "joint", jax.enable_x64.value
-    with working():
-        with runtime.phase("compile"):
-            layout = inspect(model, with_x=conditional or joint, with_joint=joint)
-        if not conditional:
-            layout = layout._replace(x_variables={})
+    runtime, joint = Runtime(progress), method == "joint"
+    with inspected(model, runtime, groups, joint) as layout:
+        labels = label(model, layout, dims, coords)
+        starts = starting_points(model, layout.y, runtime, settings.seed, init)
         storage = _make_room(layout, settings, store)
         try:
-            job = Job(model, layout, settings, kernel, runtime, storage, batch_size, stepwise)
+            options = batch_size, stepwise, starts, load_arviz
+            job = Job(model, layout, settings, kernel, runtime, storage, *options)
             chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
             with runtime.while_compiling(chores):
                 run = METHODS[method](job)
@@ -102,18 +109,30 @@ def sample(
                 "kernel_reason": run.reason,
                 "device": runtime.device.device_kind,
                 "seed": settings.seed,
+                **model._origin.attrs,
                 **{f"{phase}_seconds": seconds for phase, seconds in runtime.seconds.items()},
             }
             x = storage.finish(y, attrs)
         except BaseException:
             storage.discard()
             raise
-        finally:
-            if layout.holds_wide_data and not caller_is_wide:
-                forget_traces()
     moved = named("y", unflatten(layout.y, run.y))
-    warn_if_doubtful(moved, x, joint, run.doubts)
-    return to_arviz({**y, **x}, run.stats, attrs)
+    warn_if_doubtful(moved, in_group("posterior", x), joint, run.doubts)
+    found = {group: in_group(group, y | x) for group in ("posterior", *groups)}
+    found["sample_stats"] = run.stats
+    if model._origin.observations is not None:
+        found["observed_data"] = {n: a.copy() for n, a in model._origin.observations.data.items()}
+    return to_arviz(found, labels, attrs)
+
+
+def _groups(model: Any, *wanted: bool) -> tuple[str, ...]:
+    """The groups of the result that need a draw of x."""
+    if any(wanted[1:]) and isinstance(model, Model) and model._origin.observations is None:
+        raise ValueError(
+            "`log_likelihood` and `predictive` need a model with observed sites, from "
+            "`marco.from_numpyro` or `marco.from_pymc`, and this one has none. Leave them out."
+        )
+    return tuple(itertools.compress(("posterior", *EXTRA_GROUPS), wanted))
 
 
 def _make_room(layout: Layout, settings: Settings, store: str | os.PathLike[str] | None) -> Storage:

@@ -169,6 +169,11 @@ def _reshape(params: dict, operand: np.ndarray) -> np.ndarray:
     return operand.reshape(params["new_sizes"])
 
 
+def _cumsum(params: dict, operand: np.ndarray) -> np.ndarray:
+    flipped = (params["axis"],) if params["reverse"] else ()
+    return np.flip(np.cumsum(np.flip(operand, flipped), params["axis"]), flipped)
+
+
 def _convert(params: dict, operand: np.ndarray) -> np.ndarray:
     """The caller casts. NumPy would warn about an imaginary part."""
     return operand if np.issubdtype(params["new_dtype"], np.complexfloating) else operand.real
@@ -178,7 +183,7 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
     "abs": np.abs, "square": np.square, "sqrt": np.sqrt, "pow": np.power, "exp": np.exp,
     "log": np.log, "log1p": np.log1p, "lgamma": special.gammaln, "sin": np.sin, "cos": np.cos,
-    "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite,
+    "sign": np.sign, "rem": np.fmod, "max": np.maximum, "min": np.minimum, "is_finite": np.isfinite,
     "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal,
     "gt": np.greater, "ge": np.greater_equal,
     "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert,
@@ -188,6 +193,7 @@ _WITH_PARAMS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda p, *parts: np.concatenate(parts, axis=p["dimension"]),
     "convert_element_type": _convert,
+    "cumsum": _cumsum,
     "integer_pow": lambda p, a: a ** p["y"],
     "iota": _iota,
     "reduce_and": lambda p, a: np.bitwise_and.reduce(a, axis=tuple(p["axes"])),

@@ -7,7 +7,6 @@ comparison of weights is serial. The chain is exact for any q; a poor q only mak
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from marco.core._keys import Stream
@@ -32,24 +31,22 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
     return from_fit(target, settings, fit, f"{ASKED_FOR} ({fit.evidence})")
 
 
-def _accept_scan(current: jax.Array, proposed: jax.Array, log_uniform: jax.Array) -> Any:
-    """From log-weights [chain] and [step, chain]: each step's decision and its probability."""
-
-    def step(current: jax.Array, pair: Any) -> Any:
-        log_ratio = pair[0] - current
-        accepted = pair[1] < log_ratio
-        return jnp.where(accepted, pair[0], current), (accepted, log_ratio)
-
-    accepted, log_ratio = jax.lax.scan(step, current, (proposed, log_uniform))[1]
-    return accepted, jnp.exp(jnp.minimum(log_ratio, 0))
+def _held(current: np.ndarray, proposed: np.ndarray, log_uniform: np.ndarray) -> np.ndarray:
+    """From log-weights [chain] and [step, chain]: the weight that each proposal is up against."""
+    chains = zip(current.tolist(), proposed.T.tolist(), log_uniform.T.tolist(), strict=True)
+    found = []
+    for weight, offers, bars in chains:
+        for offer, bar in zip(offers, bars, strict=True):
+            found.append(weight)
+            if bar < offer - weight:
+                weight = offer
+    return np.reshape(found, proposed.T.shape).T
 
 
 def from_fit(target: Target, settings: Settings, fit: Fit, reason: str) -> Tuned:
     chains, draws, frame = settings.chains, settings.draws, fit.modes[0]
     segments = -(-draws * chains * target.dim // SEGMENT_NUMBERS)
     length = -(-draws // segments)
-    steps = jax.ShapeDtypeStruct((length, chains), np.float64)
-    accept = target.runtime.compile(_accept_scan, np.zeros(chains), steps, steps)
     seen: list[np.ndarray] = []
 
     def propose(rng: np.random.Generator, bar: Any) -> list[np.ndarray]:
@@ -68,7 +65,8 @@ def from_fit(target: Target, settings: Settings, fit: Fit, reason: str) -> Tuned
             for first in range(0, draws, length):
                 proposed = propose(rng, bar)
                 log_uniform = -rng.standard_exponential((length, chains))
-                accepted, rate = jax.device_get(accept(state[2], proposed[2], log_uniform))
+                log_ratio = proposed[2] - _held(state[2], proposed[2], log_uniform)
+                accepted, rate = log_uniform < log_ratio, np.exp(np.minimum(log_ratio, 0))
                 # Row 0 is the state that the segment began with.
                 held = np.maximum.accumulate(accepted * np.arange(1, length + 1)[:, None])
                 path = [
@@ -93,8 +91,8 @@ def from_fit(target: Target, settings: Settings, fit: Fit, reason: str) -> Tuned
         if len(fit.modes) > 1 and min(mode.finds for mode in fit.modes) == 1:
             doubts.append(
                 f"The posterior has at least {len(fit.modes)} modes. All of those are sampled, "
-                "but a single start found one of them, so there may be more. Let `init` spread "
-                "wider, and raise `chains`."
+                "but a single start found one of them, so there may be more. Spread the starts "
+                "wider, with `sample(..., init=...)`, and raise `chains`."
             )
         return doubts
 

@@ -41,7 +41,8 @@ class Mode(NamedTuple):
 
 def find_modes(target: Target, chains: int, rng: np.random.Generator) -> list[Mode]:
     """The modes that hold any mass, the heaviest first."""
-    starts, values, _ = target.starts(max(chains, FEWEST_STARTS))
+    count = max(chains, FEWEST_STARTS)
+    starts, values, *_ = target.starts(count, gradient=not target.by_differences)
     best = int(values.argmax())
     first = _survey(target, _climb(target, starts[best], np.eye(target.dim))[0])
     if not first.settled:
@@ -68,7 +69,7 @@ def _credit(target: Target, modes: list[Mode], point: np.ndarray, value: float) 
     fractions = np.array([0.01, 0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 0.99])[:, None]
     for i, mode in enumerate(modes):
         if np.linalg.norm(mode.whiten(point)) > 0.5:
-            between, _ = target.values_and_gradients(point + fractions * (mode.centre - point))
+            between = target.values(point + fractions * (mode.centre - point))
             if between.min() < min(value, mode.value) - DIP or value > mode.value + 1:
                 continue
         modes[i] = mode._replace(finds=mode.finds + 1)
@@ -85,13 +86,13 @@ def _climb(
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, highest
         point = start + frame @ z
-        (value,), (gradient,) = target.values_and_gradients.block(point[None])
+        (value,), (gradient,) = target.slopes(point[None], frame)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             # A finite wall: L-BFGS cannot step back from infinity.
             return min(1e3 + abs(highest) - highest, 1e300), np.zeros_like(z)
         if value > highest:
             best, highest = point, value
-        return -value, -gradient @ frame
+        return -value, -gradient
 
     def stop_at_known(intermediate_result: Any) -> None:
         if known is not None and np.linalg.norm(known.whiten(best)) < 0.5:
@@ -108,13 +109,13 @@ def _climb(
 def _survey(target: Target, point: np.ndarray, frame: np.ndarray | None = None) -> Mode:
     """Measure the shape and climb in it, in turns, until neither changes."""
     frame = np.eye(target.dim) if frame is None else frame
-    value = float(target.values_and_gradients.block(point[None])[0][0])
+    value = float(target.values(point[None])[0])
     for _ in range(SURVEY_ROUNDS):
         steps, slopes = _bracket(target, point, value, frame)
         if not np.isfinite(steps).all():
             break
         frame = frame * steps
-        curvature = slopes @ frame
+        curvature = slopes * steps
         usable = np.isfinite(curvature).all(axis=1) & (np.diag(curvature) > 0)
         scale = np.sqrt(np.where(usable, np.diag(curvature), 1))
         correlation = np.where(np.outer(usable, usable), curvature / np.outer(scale, scale), 0)
@@ -133,14 +134,17 @@ def _bracket(
     target: Target, point: np.ndarray, value: float, frame: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Per column of `frame`: the step that lowers the log-density by ½, or NaN if none does, and
-    half the fall of the gradient from minus that step to plus it."""
+    half the fall of the slopes along `frame` from minus that step to plus it."""
     dim = target.dim
     steps, short, long = np.ones(dim), np.zeros(dim), np.full(dim, np.inf)
     slopes, searching = np.zeros((dim, dim)), np.arange(dim)
     for _ in range(BRACKET_STEPS):
         tried = steps[searching]
         offsets = (frame[:, searching] * tried).T
-        values, gradients = target.values_and_gradients(point + np.concatenate([offsets, -offsets]))
+        values, gradients = target.slopes(
+            point + np.concatenate([offsets, -offsets]), frame * steps
+        )
+        gradients = gradients / steps
         drops, gradients = value - values.reshape(2, -1), gradients.reshape(2, -1, dim)
         # Beyond an edge of the support, the other side decides alone.
         drop = np.where(np.isfinite(drops).all(axis=0), drops.mean(axis=0), drops.min(axis=0))

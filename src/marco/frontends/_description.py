@@ -1,0 +1,80 @@
+"""A model with named sites, in terms of no modelling language. Each front end fills it in."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from marco.core._model import Axes
+
+Arrays = dict[str, Any]
+
+
+class Site(NamedTuple):
+    """A latent site."""
+
+    shape: tuple[int, ...]  # unconstrained
+    family: str
+    support: str | None  # None if it is a linear function of its unconstrained value
+    discrete: bool
+    centre: Any  # where to start it, unconstrained
+    spread: Any  # and how far from there, at most
+    flat: bool = False  # its own prior is improper
+    coupled: int = 1  # how many elements share one dense covariance
+    imputes: bool = False  # the language made it, for missing data
+
+
+class Observed(NamedTuple):
+    term: str  # its key among the terms
+    data: Any
+    log_likelihood: jax.Array  # pointwise
+
+
+class Evaluation(NamedTuple):
+    """A model at one value of its latent sites."""
+
+    terms: Arrays  # scalars that sum to the log density, keyed by what to call them in an error
+    values: Arrays  # of the latent and deterministic sites, each on its own scale
+    observed: dict[str, Observed]
+    factors: list[str]  # the terms that are no site's density
+    parameters: list[Any]  # all that `predict` needs
+    predict: Callable[[jax.Array, list[Any]], Arrays]  # (key, parameters) -> new data
+
+
+class Description(NamedTuple):
+    language: str
+    latent: dict[str, Site]
+    other: dict[str, str]  # name -> "observed", "deterministic" or "param"
+    evaluate: Callable[[Arrays], Evaluation]  # of every latent site's unconstrained value
+    unconstrain: Callable[[Arrays], Arrays]  # every latent site, from its own scale
+    axes: Axes
+    unnormalised: str = ""  # why a constant might be missing, other than a factor
+    arguments: Mapping[str, Any] = {}  # what the user passed to their model
+
+
+def term_label(name: str, family: str) -> str:
+    return f"site {name!r} ({family})"
+
+
+def check_counted_once(
+    name: str, data: Sequence[int], law: Sequence[int], used: Any = True
+) -> None:
+    """Refuse data of one shape under a distribution of another, if broadcasting repeats it.
+
+    One number, as in a soft constraint `obs=0.0`, is meant to. `used` masks the broadcast shape.
+    """
+    both = np.broadcast_shapes(data, law)
+    if math.prod(data) in (1, math.prod(both)):
+        return
+    padded = (1,) * (len(both) - len(data)) + tuple(data)
+    repeated = tuple(axis for axis, length in enumerate(padded) if length == 1)
+    if isinstance(used, np.ndarray) and np.broadcast_to(used, both).sum(repeated).max() <= 1:
+        return
+    raise ValueError(
+        f"The data of site {name!r} have the shape {tuple(data)}, and its distribution has "
+        f"{tuple(law)}. They broadcast to {both}, which counts each observation "
+        f"{math.prod(both) // math.prod(data):,} times. Give both one shape: a column often needs "
+        "`.ravel()`. If the repeats are meant, make them with `numpy.broadcast_to`."
+    )

@@ -1,0 +1,42 @@
+"""The door for a PyMC model."""
+
+import importlib.util
+from collections.abc import Iterable
+from typing import Any
+
+from marco.core._model import Model
+from marco.frontends._derive import derive_model
+from marco.frontends._selection import check_sites, requested
+from marco.frontends._traced import Traced
+from marco.runtime._runtime import working
+from marco.runtime._traces import leaving_no_trace
+
+
+@leaving_no_trace()
+def from_pymc(model: Any, marginalize: Iterable[Any] | None = None) -> Model:
+    """Derive the exact marginal and conditional of a PyMC model, with its data as they are now.
+
+    The results of `marco.sample` have every free variable and deterministic by name, with the
+    model's dims and coords. `log_marginal` takes a dict of transformed values, under the free
+    variables' own names.
+
+    Args:
+        model: A `pymc.Model`, or a `bambi.Model`.
+        marginalize: Free variables that are jointly Gaussian given all the others, or their
+            names. By default MarCo takes all that it can, the largest first.
+
+    Raises:
+        ValueError: As `from_numpyro` does, and if PyTensor cannot turn the model into JAX.
+        ImportError: If PyMC is not installed.
+    """
+    if importlib.util.find_spec("pymc") is None:
+        raise ImportError(
+            "`from_pymc` needs PyMC. Install it with `pip install 'marco-mcmc[pymc]'`."
+        )
+    from marco.frontends._pymc_sites import describe
+
+    names = requested(marginalize)
+    with working():
+        description = describe(model)
+        check_sites(description, names)
+        return derive_model(Traced(description), names)

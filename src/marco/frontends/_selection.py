@@ -1,0 +1,121 @@
+"""Which sites are marginalised: those that the user names, or as many as can be."""
+
+import contextlib
+import difflib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+from marco.core._arguments import listed
+from marco.frontends._description import Description, Site
+from marco.solvers._choice import too_dense
+from marco.symbolic._polynomial import MAX_DENSE
+
+Derived = TypeVar("Derived")
+
+_KINDS = {"observed": "observed", "deterministic": "deterministic", "param": "a fixed parameter"}
+
+
+def requested(marginalize: Any) -> list[str] | None:
+    if marginalize is None:
+        return None
+    is_list = isinstance(marginalize, Iterable) and not isinstance(marginalize, str)
+    names = list(marginalize) if is_list else [marginalize]
+    names = [
+        getattr(name, "name", name) for name in names
+    ]  # PyMC's variables stand for their names
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"`marginalize` must be a list of site names, and is {marginalize!r}.")
+    return names
+
+
+def check_sites(found: Description, names: list[str] | None) -> None:
+    """What can be refused before the density is traced."""
+    valid = f"The latent sites are {listed(found.latent)}." if found.latent else "It has none."
+    if names == []:
+        raise ValueError(f"`marginalize` is empty. Leave it out, or name a latent site. {valid}")
+    for name in names or ():
+        if kind := found.other.get(name):
+            cure = " Marginalise the sites it is made from." * (kind == "deterministic")
+            raise ValueError(f"Site {name!r} is {_KINDS[kind]}, not latent.{cure} {valid}")
+        if name not in found.latent:
+            close = difflib.get_close_matches(name, found.latent, n=1)
+            guess = f" Did you mean {close[0]!r}?" if close else ""
+            raise ValueError(f"The model has no latent site {name!r}.{guess} {valid}")
+    for name, site in found.latent.items():
+        named = name in (names or ())
+        if site.discrete:
+            raise ValueError(
+                f"Site {name!r} ({site.family}) is discrete, so it cannot be "
+                f"{'Gaussian' if named else 'sampled by the kernels'}. Observe it, or sum it out "
+                "of the model."
+            )
+        if named and site.support:
+            raise ValueError(
+                f"Site {name!r} ({site.family}) {_unfit(site)}, so it is not Gaussian. Leave it "
+                "out of `marginalize`, or write it as a function of a Normal."
+            )
+        if named and site.coupled > MAX_DENSE:
+            raise too_dense(site.coupled, [name])
+    if not any(math.prod(found.latent[name].shape) for name in names or found.latent):
+        cause = f"no elements in {listed(names)}" if names else "the model has no latent site"
+        raise ValueError(f"There is nothing to marginalise: {cause}.")
+
+
+def select(
+    sites: Mapping[str, Site], names: list[str] | None, derive: Callable[[set[str]], Derived]
+) -> tuple[Derived, dict[str, str]]:
+    """The derivation, and why each site that it leaves out is left. `derive` raises ValueError."""
+    if names is None:
+        return _greedily(sites, derive)
+    # The user never named the sites that impute missing data, and they are as long as the data.
+    imputed = {name for name, site in sites.items() if site.imputes and not site.support}
+    reasons = {name: _unfit(site) or "is not in `marginalize`" for name, site in sites.items()}
+    if imputed - set(names):
+        with contextlib.suppress(ValueError):
+            return derive(imputed | set(names)), reasons
+    return derive(set(names)), reasons
+
+
+def _greedily(
+    sites: Mapping[str, Site], derive: Callable[[set[str]], Derived]
+) -> tuple[Derived, dict[str, str]]:
+    reasons = {name: reason for name, site in sites.items() if (reason := _unfit(site))}
+    candidates = [name for name in sites if name not in reasons]
+    candidates.sort(key=lambda name: -math.prod(sites[name].shape))
+    if len(candidates) > 1:  # the usual outcome, in one proof
+        with contextlib.suppress(ValueError):
+            return derive(set(candidates)), reasons
+    taken: set[str] = set()
+    best = None
+    for name in candidates:
+        try:
+            best = derive(taken | {name})
+            taken.add(name)
+        except ValueError as error:
+            cause = str(error).split(". Marginalise")[0].rstrip(".")
+            reasons[name] = f"was refused, as {cause[0].lower()}{cause[1:]}"
+    if best is None:
+        lines = (f"\n  {name!r} ({site.family}) {reasons[name]}" for name, site in sites.items())
+        raise ValueError(
+            f"No site can be marginalised:{''.join(lines)}\nMarCo needs a site that is Gaussian "
+            "given the others. For a model that has none, use NUTS."
+        )
+    return best, reasons
+
+
+def _unfit(site: Site) -> str:
+    if site.support:
+        return f"is constrained to {site.support}"
+    if site.coupled > MAX_DENSE:
+        return (
+            f"has a dense covariance of {site.coupled:,} elements, and the limit is {MAX_DENSE:,}"
+        )
+    return "" if math.prod(site.shape) else "has no elements"
+
+
+def sized(shapes: Mapping[str, tuple[int, ...]]) -> str:
+    parts = (
+        f"{name}[{', '.join(map(str, shape))}]" if shape else name for name, shape in shapes.items()
+    )
+    return ", ".join(parts) or "nothing, so the draws are independent and exact"

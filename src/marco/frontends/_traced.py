@@ -1,0 +1,139 @@
+"""A description, traced once with its own copy of the data. All else is cut from that trace."""
+
+from collections.abc import Callable, Collection
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from marco.core._model import Observations, Readout
+from marco.frontends._description import Arrays, Description
+from marco.runtime._traces import trace_wide
+from marco.symbolic._graph import Node, program
+from marco.tracing._indices import Watcher, check_indices
+from marco.tracing._interpreter import Interpreter, arguments_of
+
+
+class Traced:
+    """x and y are dicts of sites, so their leaves come in the order of their names."""
+
+    def __init__(self, description: Description) -> None:
+        self.description, sites = description, description.latent
+        self.like = {n: jax.ShapeDtypeStruct(sites[n].shape, np.float64) for n in sorted(sites)}
+        self._keys: list[tuple[str, Any]] = []
+
+        def flat(unconstrained: Arrays) -> list[Any]:
+            found = description.evaluate(unconstrained)
+            self._factors, self._predict = found.factors, found.predict
+            self._term_of = {name: site.term for name, site in found.observed.items()}
+            parts: dict[str, Any] = {
+                "terms": found.terms,
+                "values": found.values,
+                "data": {name: site.data for name, site in found.observed.items()},
+                "pointwise": {name: site.log_likelihood for name, site in found.observed.items()},
+                "parameters": dict(enumerate(found.parameters)),
+            }
+            self._keys = [(kind, key) for kind, part in parts.items() for key in part]
+            return [jnp.asarray(parts[kind][key]) for kind, key in self._keys]
+
+        self._trace, _ = trace_wide(flat, self.like)
+        self._arguments = dict(zip(self.like, arguments_of(self._trace), strict=True))
+        leaves = jax.tree.leaves(dict(description.arguments))
+        arrays: list[Any] = [a for a in leaves if isinstance(a, np.ndarray | jax.Array)]
+        self._watcher = Watcher([array for array in arrays if array.size > 1])
+        self._nodes: list[Any] = list(
+            self._watcher.run(self._trace, list(self._arguments.values()))
+        )
+        self.labels = list(self._part("terms"))
+        # An "observation" that depends on the latent sites is a constraint on them.
+        self.observed = {name: node for name, node in self._part("data").items() if node.known}
+        self._factors += [term for name, term in self._term_of.items() if name not in self.observed]
+
+    def _part(self, kind: str) -> dict[Any, Node]:
+        pairs = zip(self._keys, self._nodes, strict=True)
+        return {key: node for (found, key), node in pairs if found == kind}
+
+    def _cut(self, count: int, **changes: Any) -> Any:
+        jaxpr = self._trace.jaxpr
+        return core.ClosedJaxpr(
+            jaxpr.replace(outvars=jaxpr.outvars[:count], **changes), self._trace.consts
+        )
+
+    def check_indices(self, point: Arrays) -> None:
+        count = len(self.labels) + len(self._part("values"))
+        arguments, point = list(self._arguments.values()), {name: point[name] for name in self.like}
+        check_indices(
+            self._watcher, self._trace, self._nodes[:count], len(self.labels), point, arguments
+        )
+
+    def split(self, in_x: Collection[str]) -> tuple[list[str], list[str]]:
+        return [n for n in self.like if n in in_x], [n for n in self.like if n not in in_x]
+
+    def density(self, in_x: Collection[str]) -> Any:
+        """A closed jaxpr from x's leaves and then y's to the terms."""
+        variables = dict(zip(self.like, self._trace.jaxpr.invars, strict=True))
+        x, y = self.split(in_x)
+        return self._cut(len(self.labels), invars=[variables[name] for name in x + y])
+
+    @property
+    def has_factors(self) -> bool:
+        return bool(self._factors)
+
+    def in_a_factor(self, site: str) -> bool:
+        terms = self._part("terms")
+        return any(terms[label].depends_on([self._arguments[site]]) for label in self._factors)
+
+    def readout(self, in_x: Collection[str]) -> Readout:
+        """Sites that do not depend on x are reported even when x is not drawn."""
+        (x, y), values = self.split(in_x), self._part("values")
+        on_x = [self._arguments[name] for name in x]
+        with_x = {name: node for name, node in values.items() if node.depends_on(on_x)}
+        without_x = {name: node for name, node in values.items() if name not in with_x}
+        return Readout(self._reader(y, without_x), self._reader(x + y, with_x))
+
+    def observations(self, in_x: Collection[str]) -> Observations | None:
+        if not self.observed:
+            return None
+        x, y = self.split(in_x)
+        pointwise = {n: node for n, node in self._part("pointwise").items() if n in self.observed}
+        parameters, simulate = self._reader(x + y, self._part("parameters")), self._predict
+        data = {name: np.array(node.value) for name, node in self.observed.items()}
+
+        def predict(key: jax.Array, *sites: Arrays) -> Arrays:
+            simulated = simulate(key, list(parameters(*sites).values()))
+            return {name: simulated[name] for name in data}
+
+        return Observations(data, self._reader(x + y, pointwise), predict)
+
+    def unconstrainer(self, in_x: Collection[str]) -> Callable[[Arrays, Arrays], Arrays]:
+        """(some sites of y on their own scale, y) -> that y, with those put in."""
+        (x, y), like, invert = self.split(in_x), self.like, self.description.unconstrain
+        latent = {name: node for name, node in self._part("values").items() if name in like}
+        constrain = self._reader(x + y, latent)
+
+        def unconstrain(given: Arrays, start: Arrays) -> Arrays:
+            # A site's support may depend on the others.
+            values = constrain({name: np.zeros(like[name].shape) for name in x}, start) | given
+            with jax.core.eval_context():
+                trace, _ = trace_wide(invert, values)
+                arguments = arguments_of(trace)
+                nodes = dict(zip(like, Interpreter().run(trace, arguments), strict=True))
+                run = program(arguments, {name: nodes[name] for name in given})
+            return start | run(*jax.tree.leaves(values))
+
+        return unconstrain
+
+    def _reader(self, sites: list[str], nodes: dict[Any, Node]) -> Callable[..., Arrays]:
+        inputs = [self._arguments[name] for name in sites]
+        built = cache(lambda: program(inputs, list(nodes.values())))
+
+        def read(*trees: Arrays) -> Arrays:
+            leaves = [jnp.asarray(leaf, jnp.float64) for leaf in jax.tree.leaves(trees)]
+            with jax.core.eval_context():  # the constants are computed, not traced
+                run = built()
+            return dict(zip(nodes, run(*leaves), strict=True))
+
+        return read

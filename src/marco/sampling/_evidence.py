@@ -1,0 +1,149 @@
+"""`evidence`: the integral of the exact marginal over y, by importance sampling."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from marco.core._arguments import listed
+from marco.core._keys import Stream
+from marco.core._model import Model
+from marco.core._variables import Layout, flatten_on_host, named, size
+from marco.core._warnings import ConvergenceWarning, warn
+from marco.kernels._target import Settings, Target
+from marco.kernels.independence import _proposal
+from marco.kernels.independence._pilot import MOST_DIMENSIONS, fit_proposal
+from marco.kernels.independence._weights import STICKY_WEIGHT, weigh
+from marco.methods._job import marginal_target
+from marco.methods._tails import endless_tails
+from marco.runtime._runtime import Runtime
+from marco.sampling._inspection import inspected
+from marco.sampling._starts import to_flat
+
+FEWEST_POINTS = 4000
+CHECKED_DRAWS = 2000  # of the result's
+WARMUP = 1000
+FEWEST_EFFECTIVE = 100
+
+
+class Evidence(NamedTuple):
+    log_evidence: float  # log p(data)
+    mcse: float  # its Monte Carlo standard error
+
+
+def evidence(model: Model, result: Any, normalized: bool = False) -> Evidence:
+    """The log evidence, or marginal likelihood, of a model.
+
+    x is integrated out exactly, and y by fresh draws from a fitted, heavy-tailed proposal.
+
+    Args:
+        model: The posterior.
+        result: What `marco.sample` gave for it. Its draws show where the mass is, and set the seed
+            and the number of points, which is at least 4,000.
+        normalized: Your word that the density keeps every constant. It is needed where MarCo
+            cannot know: for `Model`, for `from_joint`, and for a model with a factor.
+
+    Raises:
+        ValueError: If a prior or the posterior is improper, or `normalized` is needed.
+
+    Warns:
+        ConvergenceWarning: The weights are too uneven for the error to be believed.
+    """
+    runtime = Runtime(None)
+    with inspected(model, runtime, ()) as layout:
+        _check_normalised(model, normalized)
+        posterior = _posterior(result, layout)
+        dim, sizes = size(layout.y), (posterior.sizes["chain"], posterior.sizes["draw"])
+        if dim > MOST_DIMENSIONS:
+            raise ValueError(
+                f"`evidence` takes a y of at most {MOST_DIMENSIONS} dimensions, and this one has "
+                f"{dim:,}. Marginalise more of it, or compare models by `arviz.loo`."
+            )
+        if not dim:
+            exact = runtime.compile(model.log_marginal, layout.y, key="evidence")
+            y = jax.tree.map(lambda leaf: np.zeros(leaf.shape), layout.y)
+            return Evidence(float(exact(y)), 0.0)
+        settings = Settings(int(posterior.attrs.get("seed", 0)), sizes[0], WARMUP, sizes[1])
+        rng = np.random.default_rng([settings.seed, Stream.EVIDENCE])
+        draws = rng.permutation(_flat_draws(model, layout, runtime, posterior))[:CHECKED_DRAWS]
+
+        def starts(chains: np.ndarray, attempt: int) -> np.ndarray:
+            return draws[rng.integers(len(draws), size=len(chains))]
+
+        target = marginal_target(model, layout.y, runtime, starts, settings)
+        values = target.values(draws)
+        if doubts := endless_tails(model, layout.y, target, draws[values.argmax()], draws):
+            raise ValueError(f"There is no evidence to compute. {doubts[0]}")
+        return _integrate(target, settings, rng, draws, values)
+
+
+def _integrate(
+    target: Target, settings: Settings, rng: Any, draws: np.ndarray, values: np.ndarray
+) -> Evidence:
+    fit = fit_proposal(target, settings)
+    frame, count = fit.modes[0], max(settings.chains * settings.draws, FEWEST_POINTS)
+    z = _proposal.draw(fit.proposal, rng, count)
+    with target.runtime.bar("evidence", count) as bar:
+        log_weights = target.values(frame.place(z), bar) - _proposal.log_density(fit.proposal, z)
+    log_mean = logsumexp(log_weights) - np.log(count)
+    weights = np.exp(log_weights - log_mean)
+    mcse = weights.std(ddof=1) / np.sqrt(count)
+
+    # The weights cannot show mass that the proposal never reaches. The scouts and the chains can.
+    at_draws = values - _proposal.log_density(fit.proposal, frame.whiten(draws)) - log_mean
+    unseen = np.mean(at_draws > np.log(max(weights.max(), STICKY_WEIGHT)))
+    seen = weigh(log_weights)
+    missed = max(unseen, fit.evidence.sticky_mass - seen.sticky_mass)
+    if seen.heavy_tailed or missed > max(mcse, 2e-3) or not mcse**2 < 1 / FEWEST_EFFECTIVE:
+        warn(
+            f"The importance weights are unreliable ({seen._replace(sticky_mass=missed)}), so the "
+            "evidence may be off by more than its `mcse`. Sample more `draws`, or marginalise or "
+            "reparametrise until y is nearer to a Gaussian.",
+            ConvergenceWarning,
+        )
+    return Evidence(float(log_mean + np.linalg.slogdet(frame.factor)[1]), float(mcse))
+
+
+def _check_normalised(model: Model, normalized: bool) -> None:
+    origin = model._origin
+    if origin.improper:
+        raise ValueError(
+            f"The prior of {listed(origin.improper)} is improper, so the evidence is not defined. "
+            "Give it a proper prior, or compare models by `arviz.loo`."
+        )
+    replaced = origin.log_marginal is not model.log_marginal
+    reason = origin.unnormalised or "its `log_marginal` was replaced" * replaced
+    if reason and not normalized:
+        raise ValueError(
+            f"MarCo cannot know that this model's density is normalised, as {reason}. If every "
+            "prior is proper and every constant is kept, say so with `normalized=True`."
+        )
+
+
+def _posterior(result: Any, layout: Layout) -> Any:
+    if not hasattr(result, "posterior"):
+        raise TypeError(f"`result` is a {type(result).__name__}. Pass what `marco.sample` gave.")
+    for name, like in layout.y_variables.items():
+        found = _variable(result.posterior, name)
+        if found is None or found.shape[2:] != like.shape:
+            raise ValueError(
+                f"`result` has no `{name}` of shape {like.shape}, so it is another model's. Pass "
+                "what `marco.sample` gave for this one."
+            )
+    return result.posterior
+
+
+def _variable(posterior: Any, name: str) -> np.ndarray | None:
+    spelt = next((n for n in (name, name.replace("/", ".")) if n in posterior.data_vars), None)
+    return None if spelt is None else np.asarray(posterior[spelt])
+
+
+def _flat_draws(model: Model, layout: Layout, runtime: Runtime, posterior: Any) -> np.ndarray:
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    found: dict[str, Any] = {name: _variable(posterior, name) for name in named("y", layout.y)}
+    rows = {n: y.reshape(count, *y.shape[2:]).astype(float) for n, y in found.items()}
+    if model._origin.unconstrain is None:
+        return flatten_on_host(list(rows.values()), (count,))
+    flat = to_flat(model, layout.y, runtime, rows, np.zeros((count, size(layout.y))))
+    return flat[np.isfinite(flat).all(axis=1)]  # a draw may have been rounded to its support's edge
