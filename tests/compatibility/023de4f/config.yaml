@@ -1,0 +1,49 @@
+# The study at the paper's sizes. docs/pipeline.md describes every key.
+title: 'Sampling from the marginal: a reproduction of the MarCo study'
+outdir: results/full
+
+# Where the samplers run: cpu, gpu, or auto (a GPU on a cluster, and otherwise the CPU).
+device: auto
+
+# True prints on the first page that the sizes prove nothing.
+smoke: false
+
+sampling:
+  chains: 8
+  warmup: 4000
+  draws: 4000
+
+deblurring:
+  seed: 0
+  image: camera  # one of scikit-image's own pictures, or the path of an image file
+  size: 128
+  blur:
+    s1: 1.2
+    s2: 2.4
+    rho: 0.35
+  noise_sd: 0.01
+  prior_sd: 0.0625
+  keep_draws: false  # true keeps each sampler's image draws, 2.1 GB at these sizes
+
+funnel:
+  demonstration:
+    seed: 0
+    sigma: 3
+  scaling:
+    seeds: [0, 1, 2, 3, 4]
+    sigmas: [1, 2, 3]
+    dims: [4, 16, 64, 256]
+
+theory:
+  seed: 0
+  draws: 20000
+
+calibration:
+  seed: 0
+  size: 12
+  replicates: 500
+
+restoration:
+  seed: 0
+  size: 256
+  images: [camera, astronaut]
