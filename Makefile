@@ -60,12 +60,12 @@ tex: $(INSTALLED)
 # Run this after changing a dependency in pyproject.toml.
 pins: $(INSTALLED)
 	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-	    pyproject.toml --extra paper --extra numpyro --extra pymc --group dev --output-file constraints.txt
+	    pyproject.toml --extra paper --extra numpyro --extra pymc --extra fits --group dev --output-file constraints.txt
 
 $(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt pip
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --group dev \
-	    --editable '.[paper,numpyro,pymc$(if $(EXTRAS),$(comma)$(EXTRAS))]'
+	    --editable '.[paper,numpyro,pymc,fits$(if $(EXTRAS),$(comma)$(EXTRAS))]'
 	touch $@
 
 $(BIN)/pip:

@@ -41,16 +41,12 @@ def forget_traces() -> None:
 
 def trace_unspoilt(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
     """(jaxpr, the shapes of the results), traced anew if a 32-bit trace may have spoilt it."""
-
-    def attempt() -> tuple[Any, Any]:
-        return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-
     with suppress(TypeError):
-        if not holds_data((found := attempt())[0], NARROW):
+        if not holds_data((found := _make_jaxpr(function, arguments))[0], NARROW):
             return found
         del found
     forget_traces()
-    return attempt()
+    return _make_jaxpr(function, arguments)
 
 
 def holds_data(jaxpr: Any, dtypes: tuple[type, ...]) -> bool:
@@ -64,7 +60,7 @@ def trace_wide(function: Callable[..., Any], *like: PyTree) -> tuple[Any, PyTree
     def attempt(dtype: Any) -> tuple[Any, PyTree]:
         with jax.enable_x64(dtype == np.float64):
             arguments = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), dtype), like)
-            trace, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+            trace, shapes = _make_jaxpr(function, arguments)
         copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in trace.consts]
         return core.ClosedJaxpr(trace.jaxpr, copies), shapes
 
@@ -87,23 +83,40 @@ def trace_wide(function: Callable[..., Any], *like: PyTree) -> tuple[Any, PyTree
 
 @contextmanager
 def leaving_no_trace() -> Iterator[None]:
-    """An error's frames hold the trace that failed, and a notebook holds the error for good."""
+    """Let go of every trace that an error inside cuts short.
+
+    JAX never frees one by itself, and a notebook keeps the error, whose frames hold it too.
+    """
     try:
         yield
     except BaseException as error:
-        pending: list[BaseException | None] = [error]
-        seen = set()
-        while pending:
-            if (link := pending.pop()) is not None and id(link) not in seen:
-                seen.add(id(link))
-                # JAX hides its own frames from the traceback, but they are still the callers.
-                for last, _ in list(traceback.walk_tb(link.__traceback__))[-1:]:
-                    for frame, _ in list(traceback.walk_stack(last)):
-                        with suppress(RuntimeError):  # it is still running
-                            frame.clear()
-                traceback.clear_frames(link.__traceback__)
-                pending += [link.__cause__, link.__context__]
+        _release(error, set())
         forget_traces()
+        raise
+
+
+def _release(error: BaseException | None, seen: set[int]) -> None:
+    if error is None or id(error) in seen:
+        return
+    seen.add(id(error))
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    # JAX hides its own frames from the traceback, but they are still the callers.
+    for frame in frames + [f for last in frames[-1:] for f, _ in traceback.walk_stack(last)]:
+        began_one = frame.f_code.co_name.startswith("trace_to_jaxpr")
+        trace = frame.f_locals.get("trace") if began_one else None
+        with suppress(RuntimeError):  # it is still running
+            frame.clear()
+            if trace is not None:
+                trace.invalidate()
+    _release(error.__cause__, seen)
+    _release(error.__context__, seen)
+
+
+def _make_jaxpr(function: Callable[..., Any], arguments: Any) -> tuple[Any, Any]:
+    try:
+        return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+    except Exception as error:  # the caller may go on to try another way
+        _release(error, set())
         raise
 
 
