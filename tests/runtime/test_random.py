@@ -28,7 +28,7 @@ def test_series_give_box_and_mullers_normals(bits, tolerance):
     np.testing.assert_allclose(real + 1j * imag, expected, rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("size", [1, 4, 7])
+@pytest.mark.parametrize("size", [1, 4, 7, 257])
 def test_normals_are_independent_and_standard(size):
     count = 50_000
     with jax.enable_x64(True):

@@ -71,7 +71,7 @@ class Target:
         self._raw = raw = jax.jit(lambda position: jnp.asarray(log_density(position), float))
         self.log_density = jax.jit(lambda position: _guarded(raw(position), jnp))
         self._point = jax.ShapeDtypeStruct((dim,), np.float64)
-        self.lanes, _ = plan(runtime, raw, self._point, key=name)
+        self.lanes = plan(runtime, raw, self._point, key=name)[0]
 
     @cached_property
     def value_program(self) -> Batched:

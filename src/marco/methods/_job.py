@@ -68,7 +68,8 @@ class Job(NamedTuple):
 
         if self.model._readout.marginal is None:
             return read
-        return Batched(self.runtime, read, self.flat_y, key="read y")
+        total = self.settings.chains * self.settings.draws
+        return Batched(self.runtime, read, self.flat_y, total=total, key="read y")
 
     def read_out(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         rows = self.y_reader()(as_rows(flat))

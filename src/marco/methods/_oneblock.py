@@ -67,7 +67,7 @@ def _draw_stepwise(job: Job, y: np.ndarray, moved: np.ndarray) -> None:
 
     unset = jax.tree.map(lambda x: np.zeros((chains, *x.shape), x.dtype), job.layout.x_variables)
     seed, key = job.settings.seed, ("stepwise", job.layout.groups, draws)
-    lanes, _ = plan(job.runtime, partial(draw_x, job), *[INDEX] * 3, job.flat_y, key=key)
+    lanes, *_ = plan(job.runtime, partial(draw_x, job), *[INDEX] * 3, job.flat_y, key=key)
     carries = unset, np.full(chains, seed), np.arange(chains), y, moved
     walkers = Chains(job.runtime, step, carries, seed, Stream.CONDITIONAL, lanes, key)
     with job.runtime.phase("conditional"):

@@ -65,6 +65,7 @@ def build_model(
         # While the checks compile, trace what `sample` is going to ask for.
         y_like = [jax.ShapeDtypeStruct(shape, np.float64) for shape in y_shapes]
         jax.eval_shape(marginal, y_like)
+        jax.eval_shape(conditional, np.zeros(derivation.solver.live.size), y_like)
         checks.at_starts(_as_rows(starts))
 
     solver, dim = derivation.solver, sum(map(math.prod, y_shapes))

@@ -20,6 +20,8 @@ CPU_BLOCK_BYTES = 2**21  # the allocator recycles buffers this small, which save
 CPU_BLOCK_ELEMENTS = 2**22
 MOST_ROWS = {"cpu": 512, "accelerator": 2**15}
 DEVICE_SHARE = 0.25
+LIGHT_WORK = 1e8  # numbers that unoptimised code computes in the time that optimising takes
+FEWEST_POINTS = 4000
 LAPACK_CALLS = {"cholesky", "triangular_solve", "lu", "qr", "eig", "eigh", "svd", "schur"}
 LAPACK_WORK = 5000  # well below where jaxlib starts to split
 
@@ -40,20 +42,22 @@ def _splits_lapack_work(equation: Any, lanes: int) -> bool:
 
 def plan(
     runtime: Runtime, function: Callable[..., Any], *point: Any, key: Hashable = None
-) -> tuple[int, int]:
-    """(lanes, rows): how many points to vectorise over, and how many to give one call.
+) -> tuple[int, int, float]:
+    """(points to vectorise over, points to give one call, numbers computed for each point).
 
-    Neither depends on the number of cores, so results don't either.
+    None depends on the number of cores, so results don't either.
     """
-    lanes, rows, serial = runtime.keep(
+    lanes, rows, work, serial = runtime.keep(
         key and ("plan", key), lambda: _plan(runtime, function, point)
     )
     if serial:
         runtime.workers = 1  # two such programs at once can hold every thread, and wait for ever
-    return lanes, rows
+    return lanes, rows, work
 
 
-def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> tuple[int, int, bool]:
+def _plan(
+    runtime: Runtime, function: Callable[..., Any], point: tuple
+) -> tuple[int, int, float, bool]:
     with runtime.phase("compile"):
         jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*point)
     equations = [equation for inner in nested(jaxpr) for equation in inner.eqns]
@@ -63,11 +67,15 @@ def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> tuple
         # As if no intermediate array were ever freed, and each were complex.
         fitting = DEVICE_SHARE * free_device_bytes(runtime.device) // (16 * sum(sizes))
         lanes = _power_of_two(fitting, MOST_ROWS["accelerator"])
-        return lanes, lanes, False
+        return lanes, lanes, math.inf, False
     fitting = min(CPU_BLOCK_BYTES // max(nbytes(output), 1), CPU_BLOCK_ELEMENTS // max(sizes))
     rows = _power_of_two(fitting, MOST_ROWS["cpu"])
     lanes = _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows)
-    return lanes, rows, any(_splits_lapack_work(equation, lanes) for equation in equations)
+    if any(_splits_lapack_work(equation, lanes) for equation in equations):
+        lanes = 1  # LAPACK gains nothing from a batch, and one matrix at a time suits every core
+    loops = any(equation.primitive.name in ("scan", "while") for equation in equations)
+    serial = any(_splits_lapack_work(equation, lanes) for equation in equations)
+    return lanes, rows, math.inf if loops else sum(sizes), serial
 
 
 def _power_of_two(size: float, most: int) -> int:
@@ -111,7 +119,7 @@ class Batched:
         key: Hashable = None,
     ) -> None:
         function = jax.jit(function)  # traced once for the plan and the program
-        lanes, self.rows = plan(runtime, function, *point, key=key)
+        lanes, self.rows, work = plan(runtime, function, *point, key=key)
         if rows is not None:
             lanes, self.rows = min(lanes, rows), rows
         self._runtime, self._lanes = runtime, lanes
@@ -134,9 +142,12 @@ class Batched:
             lambda leaf: jax.ShapeDtypeStruct((groups, lanes, *leaf.shape), leaf.dtype), point
         )
         copies = min(total // self.rows, runtime.workers)
+        light = work * max(total, FEWEST_POINTS) < LIGHT_WORK
         self._program = runtime.keep(
-            key and (key, self.rows, copies),
-            lambda: runtime.start_compiling(program, np.int64(0), shapes, copies=copies),
+            key and (key, self.rows, copies, light),
+            lambda: runtime.start_compiling(
+                program, np.int64(0), shapes, copies=copies, light=light
+            ),
         )
 
     def wait(self) -> None:

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from marco.core._keys import GOLDEN, mixed
 from marco.runtime._xla import once
 
 THREEFRY_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 THREEFRY_PARITY = np.uint32(0x1BD11BDA)
 SERIES_TERMS = {32: 7, 64: 11}
+SERIES_SIZE = 128  # for fewer pairs, the series takes longer to compile than it saves
 
 
 def threefry(key: jax.Array, counters: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -39,6 +41,8 @@ def complex_normal(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     real, signed = np.dtype(f"float{bits}"), np.dtype(f"int{bits}")
     radius = jnp.sqrt(-jnp.log((a.astype(real) + 0.5) * 2.0**-bits))
     half = jax.lax.bitcast_convert_type(b, signed).astype(real) * (np.pi * 2.0**-bits)
+    if a.size < SERIES_SIZE:
+        return radius * jnp.cos(2 * half), radius * jnp.sin(2 * half)
     sine = cosine = jnp.zeros_like(half)
     for k in reversed(range(SERIES_TERMS[bits])):
         sine = 1 / math.factorial(2 * k + 1) - half**2 * sine
@@ -48,15 +52,17 @@ def complex_normal(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def normal(key: jax.Array, size: int) -> jax.Array:
-    """Standard normals, in the widest precision that is turned on."""
+    """Standard normals, in the widest precision that is turned on.
+
+    The bits are SplitMix64's (Steele et al., 2014), from a state that the key picks. Threefry's
+    twenty rounds would take longer to compile than the rest of a small model.
+    """
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         return jax.random.normal(key, (size,))
-    pairs, subkey = -(-size // 2), jax.random.bits(key, (2,), np.uint32)
-
-    def words(first: int) -> jax.Array:
-        high, low = threefry(subkey, first + jnp.arange(pairs, dtype=np.uint32))
-        return (high.astype(np.uint64) << 32) | low.astype(np.uint64)
-
-    real, imag = map(once, complex_normal(words(0), words(pairs)))
+    pairs, words = -(-size // 2), jax.random.key_data(key).astype(np.uint64)
+    state = mixed(jnp.sum(words << np.uint64(32) * (np.arange(len(words), dtype=np.uint64) % 2)))
+    steps = jnp.arange(1, pairs + 1, dtype=np.uint64)
+    bits = (mixed(state + GOLDEN * (steps + np.uint64(first))) for first in (0, pairs))
+    real, imag = map(once, complex_normal(*bits))
     # Under a concatenation, none of the above would be vectorised.
     return math.sqrt(2) * jnp.where(np.array([[True], [False]]), real, imag).ravel()[:size]

@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from marco.runtime._xla import ONE_THREAD, QUICKER_CODEGEN, supported
+from marco.runtime._xla import ONE_THREAD, QUICKER_CODEGEN, UNOPTIMISED, supported
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -63,6 +64,7 @@ class Runtime:
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.workers = usable_cores() if self.on_cpu else 1
         self.programs: dict = {}  # the model's, once there is one
+        self.skimps = False  # whether light programs are left unoptimised
         self._place = (repr(self.device), self.workers)
         self._pending: list[Future] = []
         self._progress = progress
@@ -125,14 +127,16 @@ class Runtime:
         return (key, self._place) in self.programs
 
     def start_compiling(
-        self, function: Callable[..., Any], *examples: Any, copies: int = 1
+        self, function: Callable[..., Any], *examples: Any, copies: int = 1, light: bool = False
     ) -> Future:
         """Trace now, and compile on another thread.
 
-        `copies` is how many calls of the program `map` could run at once.
+        `copies` is how many calls of the program `map` could run at once. A `light` one does
+        too little work in all to repay optimising.
         """
         with self.phase("compile"):
             options = QUICKER_CODEGEN | (ONE_THREAD if copies >= self.workers > 1 else {})
+            options |= UNOPTIMISED if light and self.skimps else {}
             lowered = jax.jit(function).lower(*examples)
             program = in_background(lowered.compile, supported(options) if self.on_cpu else None)
         self._pending.append(program)
@@ -162,8 +166,10 @@ class Runtime:
         if self.workers == 1 or len(items) == 1:
             return [function(item) for item in items]
 
+        errors: Any = np.geterr()
+
         def call(item: Item) -> Result:
-            with jax.enable_x64(True):  # the setting belongs to a thread
+            with jax.enable_x64(True), np.errstate(**errors):  # both belong to a thread
                 return function(item)
 
         pool = ThreadPoolExecutor(self.workers)

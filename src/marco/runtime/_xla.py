@@ -19,13 +19,15 @@ ONE_THREAD: dict[str, Any] = {
 
 def supported(options: dict[str, Any]) -> dict[str, Any]:
     """Those of the options that this version of XLA has. They come and go."""
-    return {name: value for name, value in options.items() if _accepts(name, value)}
+    if _accepts(tuple((QUICKER_CODEGEN | UNOPTIMISED | ONE_THREAD | options).items())):
+        return options
+    return dict(option for option in options.items() if _accepts((option,)))
 
 
 @cache
-def _accepts(name: str, value: Any) -> bool:
+def _accepts(options: tuple[tuple[str, Any], ...]) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile({name: value})
+        jax.jit(lambda: 0).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -34,7 +34,7 @@ def inspected(
         )
     caller_is_wide = jax.enable_x64.value
     with leaving_no_trace(), working():
-        runtime.programs = model._programs
+        runtime.programs, runtime.skimps = model._programs, bool(model._origin.summary)
         with runtime.phase("compile"):
             key = ("layout", groups, with_joint) if model._frozen else None
             layout = runtime.keep(key, lambda: _inspect(model, groups, with_joint))

@@ -12,6 +12,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from marco.core._keys import GOLDEN, mixed
+
 MAX_ENTRIES = 30_000_000
 MAX_DENSE = 2000  # elements of x in the border, or in one group
 
@@ -203,8 +205,5 @@ def spans(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def scramble(words: np.ndarray) -> np.ndarray:
-    """A hash of each 64-bit word: SplitMix64's output function."""
-    words = words + np.uint64(0x9E3779B97F4A7C15)
-    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> np.uint64(31))
+    """A hash of each 64-bit word."""
+    return mixed(words + GOLDEN)

@@ -106,7 +106,10 @@ class Operation:
         """JAX would compile each of these for each shape, which is most of a second per model."""
         if not all(isinstance(operand, np.ndarray) for operand in operands):
             return None
-        if self.name in _UFUNCS and (self.name != "div" or is_inexact(self.out_dtypes[0])):
+        if self.name == "div" and not is_inexact(self.out_dtypes[0]):  # toward zero
+            top, bottom = operands
+            return [np.asarray((top - np.fmod(top, bottom)) // bottom)]
+        if self.name in _UFUNCS:
             return [np.asarray(_UFUNCS[self.name](*operands))]
         if self.name in _WITH_PARAMS:
             return [np.asarray(_WITH_PARAMS[self.name](self.params, *operands))]
