@@ -35,6 +35,9 @@ rule all:
         f"{OUT}/provenance.json",
 
 
+build.watch(workflow, config)
+
+
 onstart:
     build.begin(workflow, config)
 

@@ -8,6 +8,10 @@ device: auto
 # True prints on the first page that the sizes prove nothing.
 smoke: false
 
+# True keeps draws that other code or other package versions made, and the first page says so.
+# A changed setting still samples again.
+keep_old_draws: false
+
 sampling:
   chains: 8
   warmup: 4000

@@ -1,6 +1,11 @@
-"""The whole study at the paper's sizes, built once into an empty folder."""
+"""The whole study at the paper's sizes, built once into an empty folder.
 
+If MARCO_BASELINE names the `marco-paper` of another version, that builds it too, just before.
+"""
+
+import csv
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,27 +16,58 @@ from pathlib import Path
 from benchmarks._harness import Row
 
 SUITE = "paper"
-ROOT = Path(__file__).resolve().parents[1]
 NOTABLE_SECONDS = 10
 
 
+def build(program: str | Path, folder: Path) -> float:
+    """The minutes that it takes."""
+    start = time.perf_counter()
+    subprocess.run([program, folder, "--cores", "all", "--quiet", "all"], check=True)
+    return (time.perf_counter() - start) / 60
+
+
 def run(repeats: int) -> list[Row]:
-    with tempfile.TemporaryDirectory() as outdir:
-        command = [sys.executable, "-m", "snakemake", "--cores", "all", "--quiet", "all"]
-        start = time.perf_counter()
-        subprocess.run([*command, "--config", f"outdir={outdir}"], cwd=ROOT, check=True)
-        minutes = (time.perf_counter() - start) / 60
-        jobs = json.loads(Path(outdir, "provenance.json").read_text())["jobs"].values()
+    with tempfile.TemporaryDirectory() as folder:
+        return measure(Path(folder))
+
+
+def measure(folder: Path) -> list[Row]:
+    baseline = os.environ.get("MARCO_BASELINE")
+    before = build(baseline, folder / "baseline") if baseline else None
+    minutes = build(Path(sys.executable).with_name("marco-paper"), folder / "study")
+    outdir = folder / "study/results/full"
+    jobs = json.loads((outdir / "provenance.json").read_text())["jobs"].values()
+    with (outdir / "figures/deblurring/sampler_timings.csv").open() as file:
+        timings = [row for row in csv.DictReader(file) if row["seconds_with_storage"]]
     seconds: Counter[str] = Counter()
     for job in jobs:
         seconds[job["rule"]] += job["seconds"]
     peak = max(job["peak_memory_mb"] for job in jobs)
     return [
         Row(SUITE, "make paper", "time after set-up", [minutes], "min", ceiling=10),
+        *(
+            [
+                Row(
+                    SUITE,
+                    "make paper",
+                    "time over the baseline's",
+                    [minutes / before],
+                    "x",
+                    ceiling=0.7,
+                )
+            ]
+            if before
+            else []
+        ),
         Row(SUITE, "make paper", "peak memory of any job", [peak], "MB", ceiling=1500),
         *(
             Row(SUITE, "make paper", f"jobs of {rule}, summed", [total], "s")
             for rule, total in seconds.most_common()
             if total > NOTABLE_SECONDS
+        ),
+        *(
+            Row(SUITE, "make paper", f"{row['sampler']}, {what}", [float(row[column])], "s")
+            for row in timings
+            for what, column in (("unstored", "total_seconds"), ("stored", "seconds_with_storage"))
         ),
     ]

@@ -8,8 +8,10 @@ default-resources:
   # slurm_account: my_project
   # slurm_partition: batch      # for every job
   # gpu_partition: gpu          # in its place, for the jobs that use a GPU
-  # gpu_type: a100              # as in sbatch --gpus=a100:1
-  tasks: 1
+  # gpu_type: a100              # as `sinfo -o %G` names it
+  # mem_mb: 8000                # the least that a job asks for
+  # runtime: 60                 # the same, in minutes
+  gpu_request: gpus             # for sbatch --gpus=TYPE:1; or gres, for --gres=gpu:TYPE:1
 # -----------------------------------------------------------------------------------------------
 
 executor: slurm
@@ -26,6 +28,5 @@ latency-wait: 60  # seconds for a job's files to show on the login node
 # Hand sbatch a script and not a --wrap string, in which a shell would expand parts of a path.
 slurm-pass-command-as-script: true
 
-# Where SLURM keeps no accounts, so that sacct fails, uncomment these:
+# Without `slurm_account` the plugin tries to guess one. This sends none:
 # slurm-no-account: true
-# slurm-status-command: squeue

@@ -7,38 +7,53 @@ import os
 import shlex
 import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from marco_paper import lock
+from marco_paper import imports, lock, recipes, retries, workers
 from marco_paper.cluster import check_paths
-from marco_paper.config import Config, load_config
-from marco_paper.errors import StudyError
+from marco_paper.config import Config, load_config, merged
+from marco_paper.errors import without_traceback
 from marco_paper.files import remove_partial
 from marco_paper.job import COMPILATION_CACHE
 from marco_paper.manuscript.typeset import missing_tex
 
+if TYPE_CHECKING:
+    from marco_paper.staleness import Watch
+
 # Cluster jobs get the settings from here, so that editing config.yaml does not reach a queued job.
 _RESOLVED = "MARCO_CONFIG"
+_watches: list["Watch"] = []
 
 
 def configure(workflow: Any, config: Config) -> None:
     """Fill `config`, which holds the command line's settings, from config.yaml, and check it."""
-    with _without_traceback():
+    with without_traceback():
         if workflow.remote_exec and _RESOLVED in os.environ:
-            config.update(json.loads(os.environ[_RESOLVED]))
-            lock.hold_job(config["outdir"])  # before Snakemake clears this job's outputs away
+            resolved = json.loads(os.environ[_RESOLVED])
+            lock.hold_job(resolved["outdir"])  # before Snakemake clears this job's outputs away
+            workers.leave_pool()
         else:
             root = Path(workflow.basedir)
             path = Path("config.yaml") if Path("config.yaml").exists() else root / "config.yaml"
             schema = root / "workflow/schemas/config.schema.yaml"
-            config.update(load_config(path, config | _verbatim(workflow), schema))
-            os.environ[_RESOLVED] = json.dumps(config)
+            resolved = load_config(path, _overrides(workflow, config), schema)
+            os.environ[_RESOLVED] = json.dumps(resolved)
             # Jobs no longer need --config, which Snakemake would quote unsafely for their shell.
             workflow.config_settings.config_args = []
+            _warn_of_repeats()
+    config.clear()
+    config.update(resolved)
     _make_python_safe_for_shell()
+
+
+def _overrides(workflow: Any, config: Config) -> Config:
+    """Each --configfile, then --config. Snakemake would let an empty block wipe an earlier one."""
+    from snakemake.common.configfile import load_configfile
+
+    settings = workflow.config_settings
+    files = map(load_configfile, settings.configfiles)
+    return merged(config, *files, settings.config, _verbatim(workflow))
 
 
 def _verbatim(workflow: Any) -> dict[str, str]:
@@ -51,6 +66,23 @@ def _verbatim(workflow: Any) -> dict[str, str]:
     }
 
 
+def _warn_of_repeats() -> None:
+    given = [word.partition("=")[0] for word in sys.argv]
+    for names in (("--configfile", "--configfiles"), ("--config", "-C")):
+        if sum(map(given.count, names)) > 1:
+            _tell(f"Warning: Snakemake reads only the last {names[0]}. List all values after one.")
+
+
+def watch(workflow: Any, config: Config) -> None:
+    """Have every rule above run again when its settings, inputs, code or packages change."""
+    from marco_paper import staleness
+
+    scripts = staleness.watched_scripts(workflow)
+    recipes.announce(scripts)
+    if workflow.is_main_process:
+        _watches[:] = [staleness.Watch(workflow, config, scripts)]
+
+
 def environment(workflow: Any) -> str:
     """The rules' conda environment. Snakemake can activate it, but cannot build it from a copy."""
     methods = {method.name for method in workflow.deployment_settings.deployment_method}
@@ -58,12 +90,21 @@ def environment(workflow: Any) -> str:
 
 
 def begin(workflow: Any, config: Config) -> None:
-    """Take the output folder, and clear away what a killed run left in it."""
-    with _without_traceback():
+    """Check the cluster, take the output folder, and clear away what a killed run left in it."""
+    from snakemake.logging import logger
+
+    from marco_paper import scheduler
+
+    with without_traceback():
         if workflow.non_local_exec:
             check_paths(str(Path.cwd()), config["outdir"], str(workflow.basedir))
+            scheduler.check(workflow)
         lock.hold_run(config["outdir"])
-    tidy(config)
+        tidy(config)
+        for watching in _watches:
+            watching.adopt()
+    retries.heed_notes(workflow, config["outdir"], logger)
+    workers.open_pool()
 
 
 def tidy(config: Config) -> None:
@@ -96,25 +137,17 @@ def pdf_if_possible(workflow: Any, config: Config) -> list[str]:
 
 
 def fingerprint(*modules: str) -> str:
-    """A digest of modules or subpackages of marco_paper. As a param, it reruns on their change."""
+    """A digest of modules or subpackages of marco_paper, for a rule that imports them unseen."""
     digest = hashlib.sha256()
     for module in modules:
         path = Path(__file__).parent.joinpath(*module.split("."))
         for file in sorted(path.rglob("*.py")) if path.is_dir() else [path.with_suffix(".py")]:
-            digest.update(file.read_bytes())
+            digest.update(imports.digest(file).encode())
     return digest.hexdigest()[:12]
 
 
 def _tell(message: str) -> None:
     print(message, file=sys.stderr)
-
-
-@contextmanager
-def _without_traceback() -> Iterator[None]:
-    try:
-        yield
-    except StudyError as error:
-        sys.exit(f"Error: {error}")
 
 
 def _make_python_safe_for_shell() -> None:

@@ -1,7 +1,9 @@
 """`marco-paper`: lay the workflow out in a folder, and run it there."""
 
 import argparse
+import json
 import os
+import re
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -24,7 +26,24 @@ def main() -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="created if it does not exist")
     parser.add_argument("--smoke", action="store_true", help="tiny sizes, into DIR/results/smoke")
     parser.add_argument(
-        "--configfile", "--configfiles", nargs="+", type=Path, default=[], help=argparse.SUPPRESS
+        "--configfile",
+        "--configfiles",
+        nargs="+",
+        action="extend",
+        type=Path,
+        default=[],
+        metavar="FILE",
+        help="settings on top of config.yaml, each file on top of the last",
+    )
+    parser.add_argument(
+        "--config",
+        "-C",
+        nargs="*",
+        action="extend",
+        type=_setting,
+        default=[],
+        metavar="KEY=VALUE",
+        help="settings on top of the files, such as sampling.draws=200",
     )
     given = sys.argv[1:]
     first = next((word for word in given if word != "--smoke"), "")
@@ -45,12 +64,34 @@ def main() -> None:
     except OSError as error:
         sys.exit(f"Error: cannot lay the workflow out in {arguments.folder}: {error}")
 
+    for file in arguments.configfile:
+        if not (file.is_file() or (arguments.folder / file).is_file()):
+            sys.exit(f"Error: --configfile {file} is no file, here or in {arguments.folder}.")
     files = ["workflow/smoke.yaml"] if arguments.smoke else []
     files += [str(file.resolve() if file.exists() else file) for file in arguments.configfile]
     command = [sys.executable, "-m", "snakemake", *(["--configfile", *files] if files else [])]
+    command += ["--config", *arguments.config] if arguments.config else []
     command += ["--snakefile", "Snakefile", *([] if _sets_cores(options) else ["--cores", "all"])]
     os.chdir(arguments.folder)
     os.execv(sys.executable, [*command, *options])
+
+
+def _setting(word: str) -> str:
+    """sampling.draws=200 as Snakemake takes it, which is sampling={"draws": "200"}."""
+    key, equals, text = word.partition("=")
+    if not (equals and re.fullmatch(r"[A-Za-z_][\w-]*\w(\.[\w-]+)*", key)):
+        raise argparse.ArgumentTypeError(
+            f"{word!r} is not of the form KEY=VALUE. Put no space around the =, and name targets "
+            "before --config."
+        )
+    top, *inner = key.split(".")
+    if not inner:
+        return word
+    is_yaml = text.startswith(("[", "{", "'", '"'))
+    value = text if is_yaml else json.dumps(text, ensure_ascii=False)
+    for name in reversed(inner):
+        value = f'{{"{name}": {value}}}'
+    return f"{top}={value}"
 
 
 def _sets_cores(options: list[str]) -> bool:

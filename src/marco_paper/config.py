@@ -1,35 +1,41 @@
 """Reading config.yaml, and refusing a wrong one before any job starts."""
 
-import difflib
-import math
+import os
 from collections.abc import Iterator, Mapping
 from json import detect_encoding
 from pathlib import Path
 from typing import Any
 
-import jsonschema
 import yaml
 
 from marco_paper.errors import StudyError
 from marco_paper.files import PathLike
 from marco_paper.manuscript.text import untypesettable
 from marco_paper.pictures import check_picture
+from marco_paper.setting_values import explain, is_nothing, typed
 
 Config = dict[str, Any]
-
-_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def load_config(path: PathLike, overrides: Mapping[str, Any], schema_path: PathLike) -> Config:
     """The settings in `path` with `overrides` on top, typed and checked by the schema."""
+    import jsonschema  # slow to import, and a cluster job checks nothing
+
     schema = yaml.safe_load(Path(schema_path).read_bytes())
-    config = _typed(_merged(read_yaml(path), overrides), schema)
+    # A workflow folder may keep its own schema, from before this setting.
+    schema["properties"].setdefault("keep_old_draws", {"type": "boolean", "default": False})
+    config = typed(merged(read_yaml(path), overrides), schema)
     errors = jsonschema.Draft202012Validator(schema).iter_errors(config)
-    problems = sorted({line for error in errors for line in _explain(error)})
+    problems = sorted({line for error in errors for line in explain(error)})
     problems = problems or list(_conflicts(config))
     if problems:
         raise StudyError("\n  ".join(["The configuration cannot be used:", *problems]))
-    config["outdir"] = str(Path(config["outdir"]).expanduser())
+    outdir = Path(os.path.expanduser(config["outdir"]))  # noqa: PTH111
+    if outdir.parts[:1] and outdir.parts[0].startswith("~"):
+        raise StudyError(f"`outdir` is {outdir}, but there is no such user. Did you mean ~/ ?")
+    if files := [place for place in (outdir, *outdir.parents) if place.is_file()]:
+        raise StudyError(f"`outdir` is {outdir}, but {files[0]} is a file. Name a folder.")
+    config["outdir"] = str(outdir)
     return config
 
 
@@ -71,54 +77,17 @@ def read_yaml(path: PathLike) -> Config:
     return settings
 
 
-def _merged(base: Any, top: Any) -> Any:
-    if not (isinstance(base, Mapping) and isinstance(top, Mapping)):
-        return top
-    return {**base, **{key: _merged(base.get(key), value) for key, value in top.items()}}
-
-
-def _typed(value: Any, schema: dict[str, Any]) -> Any:
-    """`value` as the type that the schema asks for, or unchanged for validation to refuse."""
-    kind = schema.get("type")
-    if isinstance(value, Mapping):
-        known = schema.get("properties", {})
-        return {key: _typed(item, known.get(key, {})) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_typed(item, schema.get("items", {})) for item in value]
-    if value is None:
-        return value
-    text = str(value)
-    if kind == "boolean":
-        return _BOOLEANS.get(text.strip().lower(), value)
-    if kind in ("integer", "number"):
-        try:
-            number = float(text.replace("\N{MINUS SIGN}", "-"))
-        except ValueError:
-            return text
-        if not math.isfinite(number):
-            return text
-        return int(number) if kind == "integer" and number.is_integer() else number
-    return text if kind == "string" else value
-
-
-def _explain(error: jsonschema.ValidationError) -> Iterator[str]:
-    def dotted(*last: str) -> str:
-        return ".".join(str(key) for key in (*error.path, *last) if not isinstance(key, int))
-
-    schema: Any = error.schema
-    given: Any = error.instance
-    if error.validator == "additionalProperties":
-        known = list(schema["properties"])
-        for key in given.keys() - known:
-            near = difflib.get_close_matches(str(key).lower(), known, n=1)
-            hint = f"Did you mean `{near[0]}`?" if near else f"Known here: {', '.join(known)}."
-            yield f"`{dotted(str(key))}` is not a setting. {hint}"
-    elif error.validator == "required":
-        yield from (f"`{dotted(key)}` is missing." for key in schema["required"] - given.keys())
-    elif error.validator == "pattern":
-        yield f"`{dotted()}` is {given!r}. It must be {schema['description']}."
-    else:
-        yield f"`{dotted()}`: {error.message}."
+def merged(*layers: Mapping[Any, Any]) -> Config:
+    """Each layer's settings on top of the last's. `a.b: 1` is `a: {b: 1}`."""
+    config: Config = {}
+    for key, value in (item for layer in layers for item in layer.items()):
+        key, _, inner = str(key).partition(".")
+        value, below = {inner: value} if inner else value, config.get(key)
+        if isinstance(value, Mapping):
+            config[key] = merged(below if isinstance(below, Mapping) else {}, value)
+        elif not (isinstance(below, Mapping) and is_nothing(value)):  # all its lines commented out
+            config[key] = value
+    return config
 
 
 def _conflicts(config: Config) -> Iterator[str]:

@@ -23,6 +23,11 @@ def deblurring(config: dict[str, Any]) -> Cost:
     }
 
 
+def image_draws_bytes(config: dict[str, Any]) -> int:
+    """Of one sampler."""
+    return 4 * config["deblurring"]["size"] ** 2 * _steps(config)[1]
+
+
 def pixel_diagnostics(config: dict[str, Any]) -> Cost:
     pixels, (_, kept) = config["deblurring"]["size"] ** 2, _steps(config)
     return {"mem_mb": 560 + 2e-3 * kept + 2e-4 * pixels, "seconds": 4 + 2.2e-7 * pixels * kept}

@@ -1,10 +1,14 @@
 """Holding a job to the CPUs and the GPU that it was given."""
 
 import fcntl
+import logging
 import os
+import pkgutil
 import platform
 import re
 import tempfile
+from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import IO
 
@@ -30,6 +34,17 @@ def keep_to_cpus(count: int) -> None:
     os.sched_setaffinity(0, [*chosen, *held[turn:], *held[:turn]][:count])
 
 
+def own_cpus() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
+
+def move_to_cpus(cpus: list[int]) -> None:
+    """Pin all the threads that this process has started."""
+    for task in Path("/proc/self/task").glob("*") if cpus else ():
+        with suppress(ProcessLookupError):
+            os.sched_setaffinity(int(task.name), cpus)
+
+
 def _claim(cpu: int) -> bool:
     path = Path(tempfile.gettempdir(), f"marco-cpus-{os.getuid()}", f"{platform.node()}-{cpu}")
     try:
@@ -52,20 +67,49 @@ def keep_to_device(gpu: bool) -> None:
         os.environ["JAX_PLATFORMS"] = "cpu"
         return
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if (reason := _why_no_gpu()) is None:
+        return
+    plugins = find_spec("jax_plugins")
+    names = pkgutil.iter_modules(plugins.submodule_search_locations) if plugins else ()
+    if any("cuda" in module.name for module in names):
+        cure = "JAX's CUDA plugin is installed, so look to the node's driver and CUDA libraries"
+    else:
+        cure = (
+            "Install the `cuda` extra, `pip install 'marco-mcmc[cuda]'` or `make setup EXTRAS=cuda`"
+        )
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "unset")
+    raise StudyError(
+        f"This job was asked to use a GPU (CUDA_VISIBLE_DEVICES={visible}), but {reason}\n"
+        f"{cure}, or run on CPUs with `--config device=cpu`."
+    )
+
+
+def _why_no_gpu() -> str | None:
+    """In JAX's own words. It only logs a plugin's failure, and goes on without the plugin."""
     import jax
 
+    said: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        cause = f": {record.exc_info[1]}" if record.exc_info else ""
+        said.append(record.getMessage() + cause)
+        return True
+
+    handler = logging.StreamHandler()
+    handler.setLevel(logging.WARNING)
+    handler.addFilter(note)
+    logging.getLogger("jax").addHandler(handler)
+    found = "JAX cannot start."
     try:
-        found = jax.default_backend()
-    except RuntimeError as error:
-        found = f"an error: {error}"
-    if found != "gpu":
-        visible = os.environ.get("CUDA_VISIBLE_DEVICES", "unset")
-        raise StudyError(
-            f"This job was asked to use a GPU, but JAX finds only {found} "
-            f"(CUDA_VISIBLE_DEVICES={visible}). Install the `cuda` extra, "
-            "`pip install 'marco-mcmc[cuda]'` or `make setup EXTRAS=cuda`, or run on CPUs with "
-            "`--config device=cpu`."
-        )
+        if jax.default_backend() == "gpu":
+            return None
+        found = f"JAX finds only {jax.default_backend()}."
+        jax.devices("cuda")  # raises what its start raised
+    except (RuntimeError, AssertionError) as error:
+        said.append(str(error))
+    finally:
+        logging.getLogger("jax").removeHandler(handler)
+    return "\n  ".join([f"{found} It says:", *filter(None, said)])
 
 
 def describe_device() -> str:
@@ -75,7 +119,7 @@ def describe_device() -> str:
 
         if jax.default_backend() == "gpu":
             return _plain(f"GPU {jax.devices()[0].device_kind}")
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count = len(own_cpus()) or os.cpu_count()
     return _plain(f"{count} CPU {'core' if count == 1 else 'cores'} of {_cpu_name()}")
 
 

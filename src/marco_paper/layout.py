@@ -1,6 +1,8 @@
 """Copying the workflow into a user's folder, without overwriting what the user changed."""
 
 import hashlib
+import json
+from importlib import metadata
 from pathlib import Path
 
 from marco_paper.errors import StudyError
@@ -8,7 +10,11 @@ from marco_paper.files import atomic, read_json, write_json
 
 FORMAT_VERSION = 1
 
-_PARTS = ("Snakefile", "config.yaml", "environment.yml", "paper", "profiles", "slurm", "workflow")
+_PARTS = (
+    *("Snakefile", "config.yaml", "constraints.txt", "environment.yml"),
+    *("paper", "profiles", "slurm", "workflow"),
+)
+_FROM_CHECKOUT = b"- --editable .[paper]"
 _MANIFEST = ".marco-paper.json"  # each file's digest as it was laid out
 
 
@@ -57,7 +63,23 @@ def _files(root: Path) -> list[Path]:
 
 
 def _read_workflow(root: Path) -> dict[str, bytes]:
-    return {path.relative_to(root).as_posix(): path.read_bytes() for path in _files(root)}
+    files = {path.relative_to(root).as_posix(): path.read_bytes() for path in _files(root)}
+    if environment := files.get("environment.yml"):  # the folder holds no package to install
+        line = f"- {json.dumps(_requirement())}".encode()
+        files["environment.yml"] = environment.replace(_FROM_CHECKOUT, line)
+    return files
+
+
+def _requirement() -> str:
+    """This package, from where it was installed."""
+    package = metadata.distribution("marco-mcmc")
+    origin = json.loads(package.read_text("direct_url.json") or "{}")
+    if "url" not in origin:
+        return f"marco-mcmc[paper]=={package.version}"
+    url, source = origin["url"], origin.get("vcs_info")
+    if source:
+        url = f"{source['vcs']}+{url}@{source['commit_id']}"
+    return f"marco-mcmc[paper] @ {url}"
 
 
 def _found(path: Path) -> str | None:

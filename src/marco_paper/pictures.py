@@ -16,17 +16,21 @@ _BUNDLED = ("astronaut", "brick", "camera", "chelsea", "coffee", "coins", "grass
 _LUMINANCE = (0.2125, 0.7154, 0.0721)  # ITU-R BT.709
 
 
+def _is_bundled(image: str) -> bool:
+    return image in _BUNDLED or (image.lower() in _BUNDLED and not Path(image).is_file())
+
+
 def picture_path(image: str) -> Path:
     """The file behind `image`, which is one of scikit-image's names or a path."""
     skimage = find_spec("skimage")
-    if image in _BUNDLED and skimage and skimage.origin:
-        return Path(skimage.origin).parent / "data" / f"{image}.png"
+    if _is_bundled(image) and skimage and skimage.origin:
+        return Path(skimage.origin).parent / "data" / f"{image.lower()}.png"
     return Path(image).expanduser()
 
 
 def own_picture(image: str) -> list[Path]:
     """The user's file, if `image` is one: an input whose change must rerun the experiment."""
-    return [] if image in _BUNDLED else [picture_path(image)]
+    return [] if _is_bundled(image) else [picture_path(image)]
 
 
 def check_picture(image: str, size: int) -> None:
@@ -35,7 +39,8 @@ def check_picture(image: str, size: int) -> None:
             width, height = picture.size
     except FileNotFoundError as error:
         raise StudyError(
-            f"{image!r} is neither a file nor one of {', '.join(_BUNDLED)}."
+            f"{image!r} is neither a file nor one of {', '.join(_BUNDLED)}. A relative path starts "
+            f"in {Path.cwd()}."
         ) from error
     except (OSError, Image.DecompressionBombError) as error:
         raise StudyError(f"{image!r} cannot be read as an image ({error}).") from error

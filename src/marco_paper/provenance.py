@@ -1,17 +1,20 @@
 """Where the results came from: the code, the settings, and each job's device."""
 
+import hashlib
 import json
 import platform
 import subprocess
-from collections.abc import Iterator
-from importlib import metadata
+from collections.abc import Iterable
+from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from marco_paper.files import PathLike, read_json, write_json
+from marco_paper import imports, recipes
+from marco_paper.files import PathLike, write_json
+from marco_paper.recipes import RECORD_SUFFIX as RECORD_SUFFIX
 
 FORMAT_VERSION = 1
-RECORD_SUFFIX = ".job.json"
 
 _DISTRIBUTION = "marco-mcmc"
 _PACKAGES = (
@@ -29,58 +32,94 @@ _PACKAGES = (
 
 
 def software() -> dict[str, Any]:
-    """The code that is running now."""
-    packages = {name: metadata.version(name) for name in _PACKAGES}
+    """The code that is running now. Its `digest` tells one uncommitted edit from the next."""
+    version, packages, origin = _installed()
+    state, edits = _checkout() or ({"commit": origin, "modified": False}, b"")
     return {
-        "version": metadata.version(_DISTRIBUTION),
-        **_commit(),
+        "version": version,
+        **state,
+        "digest": hashlib.sha256(source_digest().encode() + edits).hexdigest()[:16],
         "packages": {"python": platform.python_version(), **packages},
     }
 
 
-def _commit() -> dict[str, Any]:
+def source_digest() -> str:
+    """Of every byte of the library's and the study's source."""
+    specs = (find_spec(name) for name in ("marco", "marco_paper"))
+    roots = [Path(spec.origin).parent for spec in specs if spec and spec.origin]
+    return _digest(file for root in roots for file in sorted(root.rglob("*.py")))
+
+
+def workflow_digest(root: PathLike) -> str:
+    """Of the rules, scripts and templates, which a user may edit outside any checkout."""
+    patterns = ("Snakefile", "workflow/**/*.smk", "workflow/**/*.py", "paper/**/*.j2")
+    return _digest(file for pattern in patterns for file in sorted(Path(root).glob(pattern)))
+
+
+def _digest(files: Iterable[Path]) -> str:
+    digest = hashlib.sha256()
+    for file in filter(Path.is_file, files):
+        digest.update(b"%s\0%s\0" % (bytes(Path(file.name)), file.read_bytes()))
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _installed() -> tuple[str, dict[str, str], str | None]:
+    from importlib import metadata
+
+    ours = metadata.distribution(_DISTRIBUTION)
+    origin = json.loads(ours.read_text("direct_url.json") or "{}")
+    packages = {name: metadata.version(name) for name in _PACKAGES}
+    return ours.version, packages, origin.get("vcs_info", {}).get("commit_id")
+
+
+def _checkout() -> tuple[dict[str, Any], bytes] | None:
+    """The commit, and the uncommitted edits of the files that git tracks."""
     root = Path(__file__).resolve().parents[2]
-    if (root / ".git").exists() and (root / "src" / "marco_paper").is_dir():
-        try:
-            return {
-                "commit": _git(root, "rev-parse", "HEAD"),
-                "modified": bool(_git(root, "status", "--porcelain", "--untracked-files=no")),
-            }
-        except (OSError, subprocess.CalledProcessError):
-            pass
-    origin = json.loads(metadata.distribution(_DISTRIBUTION).read_text("direct_url.json") or "{}")
-    return {"commit": origin.get("vcs_info", {}).get("commit_id"), "modified": False}
+    if not ((root / ".git").exists() and (root / "src" / "marco_paper").is_dir()):
+        return None
+    try:
+        commit = _git(root, "rev-parse", "HEAD").decode().strip()
+        edits = _git(root, "diff-index", "--patch", "--binary", "HEAD")
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return {"commit": commit, "modified": bool(edits)}, edits
 
 
-def _git(root: Path, *arguments: str) -> str:
+def _git(root: Path, *arguments: str) -> bytes:
     command = ["git", "--no-optional-locks", "-C", str(root), *arguments]
-    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+    return subprocess.run(command, capture_output=True, check=True).stdout
 
 
-def write_provenance(path: PathLike, config: dict[str, Any]) -> dict[str, Any]:
-    """Gather the records of the jobs whose outputs are in the folder of `path`."""
-    outdir, now = Path(path).parent, software()
-    jobs = {}
-    for file in sorted((outdir / "logs").rglob(f"*{RECORD_SUFFIX}")):
-        record = read_json(file)
-        if record["software"] == now:
+def write_provenance(
+    path: PathLike,
+    config: dict[str, Any],
+    products: Iterable[PathLike] | None = None,
+    workflow_digest: str | None = None,
+) -> dict[str, Any]:
+    """Gather the records of the jobs behind `products`, or behind any file beside `path`.
+
+    The settings are those that the jobs recorded. `kept` names the jobs that other code ran.
+    """
+    now, jobs = software(), recipes.records(Path(path).parent, products)
+    config, kept = recipes.as_made(config, jobs), {}
+    for name, record in jobs.items():
+        if record.get("software") == now:
             del record["software"]  # stated once, unless a job ran on other code
-        if any((outdir / output).exists() for output in record["outputs"]):
-            jobs[str(file.relative_to(outdir / "logs")).removesuffix(RECORD_SUFFIX)] = record
+        if recipe := record.pop("recipe", None):
+            record["settings"] = recipe["params"].get(recipes.MADE_WITH, {})
+            script = recipes.script_of(record["rule"])
+            if script and (found := recipes.code_changes(recipe, imports.behind(script)._asdict())):
+                kept[name] = found
+    settings = recipes.flatten(config)
     provenance = {
         "format_version": FORMAT_VERSION,
         **now,
+        "workflow_digest": workflow_digest,
         "config": config,
-        "seeds": dict(_seeds(config)),
+        "seeds": {key: settings[key] for key in settings if key.endswith((".seed", ".seeds"))},
+        "kept": kept,
         "jobs": jobs,
     }
     write_json(path, provenance)
     return provenance
-
-
-def _seeds(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, dict):
-            yield from _seeds(value, f"{prefix}{key}.")
-        elif key in ("seed", "seeds"):
-            yield prefix + key, value

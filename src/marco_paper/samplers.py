@@ -1,10 +1,7 @@
-"""The samplers that the study compares, and how it shows them."""
+"""How the study shows its samplers."""
 
-SAMPLERS = ("joint", "oneblock", "marco")
-# One-block with its x drawn afterwards, as MarCo's are: the same draws in less time.
-BATCHED = "oneblock_batched"
-# MarCo's chain on y alone, with the kernel that the library chooses in place of the paper's MALA.
-FAST = "marco_auto"
+from marco_paper.sampler_names import BATCHED, FAST
+from marco_paper.sampler_names import SAMPLERS as SAMPLERS
 
 LABELS = {
     "joint": "JointMH",

@@ -1,6 +1,8 @@
 # Simulation-based calibration, and recovering the blur from an image that the prior drew.
 # Both run on the CPU on purpose: they are short, and no time of theirs is reported.
 
+from marco_paper.recipes import take
+
 CALIBRATION_PIXELS = config["calibration"]["replicates"] * config["calibration"]["size"] ** 2
 RECOVERY_STEPS = config["sampling"]["chains"] * (
     config["sampling"]["warmup"] + config["sampling"]["draws"]
@@ -20,13 +22,7 @@ rule calibration:
             seconds=10 + CALIBRATION_PIXELS / 5000,
         ),
     params:
-        settings=config["calibration"],
-        code=fingerprint(
-            "calibration.chains",
-            "calibration.compute",
-            "calibration.ranks",
-            "calibration.simulate",
-        ),
+        **take(config, settings="calibration"),
     script:
         "../scripts/calibration.py"
 
@@ -44,12 +40,14 @@ rule recovery:
             seconds=8 + RECOVERY_STEPS * config["deblurring"]["size"] ** 2 / 1e8,
         ),
     params:
-        settings={
-            **config["sampling"],
-            "seed": config["calibration"]["seed"],
-            **{key: config["deblurring"][key] for key in ("size", "blur", "noise_sd", "prior_sd")},
-        },
-        code=fingerprint("calibration.recovery", "calibration.simulate"),
+        **take(
+            config,
+            settings=[
+                "sampling.*",
+                "calibration.seed",
+                *(f"deblurring.{key}" for key in ("size", "blur", "noise_sd", "prior_sd")),
+            ],
+        ),
     script:
         "../scripts/recovery.py"
 
@@ -76,7 +74,5 @@ rule calibration_section:
     localrule: True
     conda:
         ENVIRONMENT
-    params:
-        code=fingerprint("calibration.section", "calibration.uniformity", "samplers", "style"),
     script:
         "../scripts/calibration_section.py"

@@ -23,6 +23,5 @@ rule claims:
         ENVIRONMENT
     params:
         settings={block: config[block] for block in ("sampling", "deblurring", "funnel")},
-        code=fingerprint("claims", "theory.bounds"),
     script:
         "../scripts/claims.py"

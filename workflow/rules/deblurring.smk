@@ -1,12 +1,15 @@
 # Semi-blind deblurring: one observation, three samplers, and every pixel's diagnostics.
 
 from marco_paper import costs
+from marco_paper.cluster import two_at_a_time
 from marco_paper.pictures import own_picture
-from marco_paper.samplers import BATCHED, FAST, SAMPLERS
+from marco_paper.recipes import take
+from marco_paper.sampler_names import BATCHED, FAST, SAMPLERS
 
 DEBLURRING = config["deblurring"]
 IMAGE_DRAWS = f"{OUT}/runs/deblurring/{{sampler}}_x.npy"
 DEBLURRING_RUN = f"{OUT}/runs/deblurring/{{sampler}}.npz"
+beside_another = two_at_a_time(workflow, OUT, (len(SAMPLERS) + 1) * costs.image_draws_bytes(config))
 
 
 rule blur_image:
@@ -21,7 +24,12 @@ rule blur_image:
     conda:
         ENVIRONMENT
     params:
-        settings={key: DEBLURRING[key] for key in ("seed", "image", "size", "blur", "noise_sd")},
+        **take(
+            config,
+            settings=[
+                f"deblurring.{key}" for key in ("seed", "image", "size", "blur", "noise_sd")
+            ],
+        ),
     script:
         "../scripts/blur_image.py"
 
@@ -39,12 +47,11 @@ rule sample_deblurring:
     priority: 1
     conda:
         ENVIRONMENT
-    threads: threads_for(costs.deblurring(config)["seconds"])
+    threads: beside_another(threads_for(costs.deblurring(config)["seconds"]))
     resources:
         **needs(**costs.deblurring(config), sampling=True),
     params:
-        sizes=config["sampling"],
-        prior_sd=DEBLURRING["prior_sd"],
+        **take(config, sizes="sampling", prior_sd="deblurring.prior_sd"),
     script:
         "../scripts/sample_deblurring.py"
 
@@ -68,7 +75,7 @@ rule diagnose_pixels:
     priority: 2
     conda:
         ENVIRONMENT
-    threads: threads_for(costs.pixel_diagnostics(config)["seconds"])
+    threads: beside_another(threads_for(costs.pixel_diagnostics(config)["seconds"]))
     resources:
         **needs(**costs.pixel_diagnostics(config)),
     script:
@@ -91,8 +98,6 @@ rule deblurring_tables:
     localrule: True
     conda:
         ENVIRONMENT
-    params:
-        code=fingerprint("deblurring.tables"),
     script:
         "../scripts/deblurring_tables.py"
 
@@ -117,8 +122,6 @@ rule deblurring_figures:
     localrule: True
     conda:
         ENVIRONMENT
-    params:
-        code=fingerprint("deblurring.figures", "samplers", "style"),
     script:
         "../scripts/deblurring_figures.py"
 
@@ -140,7 +143,5 @@ rule compare_kernels:
     localrule: True
     conda:
         ENVIRONMENT
-    params:
-        code=fingerprint("deblurring.fast", "deblurring.tables", "samplers", "style"),
     script:
         "../scripts/compare_kernels.py"

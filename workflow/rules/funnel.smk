@@ -1,13 +1,15 @@
 # Neal's funnel: a demonstration in two dimensions, and the scaling study.
 
 from marco_paper import costs
-from marco_paper.samplers import BATCHED, SAMPLERS
+from marco_paper.recipes import take
+from marco_paper.sampler_names import BATCHED, SAMPLERS
 
 DEMONSTRATION = config["funnel"]["demonstration"]
 SCALING = config["funnel"]["scaling"]
 FUNNELS = {
-    "demonstration": {"sigmas": [DEMONSTRATION["sigma"]], "dims": [1]},
-    "scaling": {"sigmas": SCALING["sigmas"], "dims": SCALING["dims"]},
+    "demonstration": take(config, sigma="funnel.demonstration.sigma")
+    | {"grid": {"sigmas": [DEMONSTRATION["sigma"]], "dims": [1]}},
+    "scaling": take(config, grid=["funnel.scaling.sigmas", "funnel.scaling.dims"]),
 }
 PANEL = f"{OUT}/figures/toy_examples/devils_funnel/{{sampler}}/{{file}}"
 SHOWN = [*SAMPLERS, BATCHED]
@@ -22,7 +24,8 @@ rule list_funnels:
     conda:
         ENVIRONMENT
     params:
-        grid=lambda wildcards: FUNNELS[wildcards.study],
+        grid=lambda wildcards: FUNNELS[wildcards.study]["grid"],
+        made_with=lambda wildcards: FUNNELS[wildcards.study]["made_with"],
     script:
         "../scripts/list_funnels.py"
 
@@ -40,8 +43,7 @@ rule sample_funnel:
     resources:
         **needs(**costs.funnels(config, len(SHOWN), [1]), sampling=True),
     params:
-        sizes=config["sampling"],
-        seed=DEMONSTRATION["seed"],
+        **take(config, sizes="sampling", seed="funnel.demonstration.seed"),
     script:
         "../scripts/sample_funnel.py"
 
@@ -61,7 +63,7 @@ rule sample_funnel_grid:
     resources:
         **needs(**costs.funnels(config, len(SCALING["sigmas"]), SCALING["dims"]), sampling=True),
     params:
-        sizes=config["sampling"],
+        **take(config, sizes="sampling"),
     script:
         "../scripts/sample_funnel_grid.py"
 
@@ -84,7 +86,7 @@ rule funnel_tables:
     conda:
         ENVIRONMENT
     params:
-        code=fingerprint("funnel.tables", "samplers"),
+        **take(config, seeds="funnel.scaling.seeds"),
     script:
         "../scripts/funnel_tables.py"
 
@@ -114,7 +116,5 @@ rule funnel_figures:
     localrule: True
     conda:
         ENVIRONMENT
-    params:
-        code=fingerprint("funnel.figures", "funnel.tables", "samplers", "style"),
     script:
         "../scripts/funnel_figures.py"

@@ -1,5 +1,7 @@
 # The schematic, provenance, and the manuscript from every stage's values.
 
+from marco_paper.provenance import software, workflow_digest
+
 
 rule schematic:
     output:
@@ -13,8 +15,6 @@ rule schematic:
     localrule: True
     conda:
         ENVIRONMENT
-    params:
-        code=fingerprint("schematic", "samplers", "style"),
     script:
         "../scripts/schematic.py"
 
@@ -31,6 +31,8 @@ rule provenance:
         ENVIRONMENT
     params:
         config=config,
+        software=lambda _: software(),
+        workflow_digest=lambda _: workflow_digest(ROOT),
     script:
         "../scripts/provenance.py"
 
@@ -52,8 +54,6 @@ rule manuscript:
     localrule: True
     conda:
         ENVIRONMENT
-    params:
-        code=fingerprint("manuscript.render", "manuscript.text", "samplers"),
     script:
         "../scripts/manuscript.py"
 

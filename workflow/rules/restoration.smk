@@ -1,6 +1,7 @@
 # Photographs that are not periodic: `marco.deblur` beside the paper's model.
 
 from marco_paper.pictures import own_picture
+from marco_paper.recipes import take
 
 RESTORATION = config["restoration"]
 
@@ -22,7 +23,7 @@ rule restore_photographs:
             sampling=True,
         ),
     params:
-        settings=RESTORATION,
+        **take(config, settings="restoration"),
     script:
         "../scripts/restore_photographs.py"
 
@@ -43,7 +44,5 @@ rule present_restoration:
     localrule: True
     conda:
         ENVIRONMENT
-    params:
-        code=fingerprint("restoration.presentation", "style"),
     script:
         "../scripts/present_restoration.py"

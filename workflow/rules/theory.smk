@@ -1,5 +1,7 @@
 # The paper's theorems, computed and then drawn.
 
+from marco_paper.recipes import take
+
 
 rule theory:
     output:
@@ -14,23 +16,7 @@ rule theory:
             seconds=20 + config["theory"]["draws"] / 2000,
         ),
     params:
-        settings=config["theory"],
-        code=fingerprint(
-            "theory.acceptance",
-            "theory.bounds",
-            "theory.compute",
-            "theory.conditioning",
-            "theory.finite",
-            "theory.grids",
-            "theory.hessian",
-            "theory.logcosh",
-            "theory.markov",
-            "theory.matrices",
-            "theory.misprints",
-            "theory.mixing",
-            "theory.transitions",
-            "calibration.simulate",
-        ),
+        **take(config, settings="theory"),
     script:
         "../scripts/theory.py"
 
@@ -53,14 +39,5 @@ rule theory_section:
     localrule: True
     conda:
         ENVIRONMENT
-    params:
-        code=fingerprint(
-            "theory.figures",
-            "theory.section",
-            "claims.theorems",
-            "claims.verdicts",
-            "samplers",
-            "style",
-        ),
     script:
         "../scripts/theory_section.py"

@@ -11,6 +11,7 @@ $defs:
     type: string
     pattern: '^[^\x00-\x1f]+$'
     description: one line of text. Put a backslash inside 'single quotes'
+  picture: &picture {<<: *text, format: path, title: camera or the path of an image file}
 
 <<: *block
 required:
@@ -19,10 +20,13 @@ properties:
   title: *text
   outdir:
     type: string
+    format: path  # $NAME is replaced
+    title: a folder, such as results/full
     pattern: '^[^{}\x00-\x1f]+$'
     description: a path on one line and without braces, which Snakemake takes for wildcards
   device: {type: string, enum: [auto, cpu, gpu]}
   smoke: {type: boolean}
+  keep_old_draws: {type: boolean, default: false}
 
   sampling:
     <<: *block
@@ -37,7 +41,7 @@ properties:
     required: [seed, image, size, blur, noise_sd, prior_sd, keep_draws]
     properties:
       seed: *seed
-      image: *text
+      image: *picture
       size: {type: integer, minimum: 8, maximum: 2048}
       blur:
         <<: *block
@@ -89,4 +93,4 @@ properties:
     properties:
       seed: *seed
       size: {type: integer, minimum: 64, maximum: 512}
-      images: {<<: *list, items: *text}
+      images: {<<: *list, items: *picture}

@@ -1,6 +1,6 @@
 from marco_paper.job import job
 
-with job(snakemake):
+with job(snakemake, share_process=True):
     from marco_paper import runs
     from marco_paper.deblurring.figures import images, violins
     from marco_paper.style import save_figure

@@ -1,6 +1,6 @@
 from marco_paper.job import job
 
-with job(snakemake):
+with job(snakemake, share_process=True):
     import pandas as pd
 
     from marco_paper import runs

@@ -1,6 +1,6 @@
 from marco_paper.job import job
 
-with job(snakemake):
+with job(snakemake, share_process=True):
     from marco_paper.files import write_text
     from marco_paper.manuscript.render import render_manuscript
 

@@ -1,6 +1,6 @@
 from marco_paper.job import job
 
-with job(snakemake):
+with job(snakemake, share_process=True):
     from marco_paper.restoration.presentation import present
 
     present(snakemake.input.run, snakemake.output)

@@ -1,6 +1,6 @@
 from marco_paper.job import job
 
-with job(snakemake, share_compilation=True):
+with job(snakemake, share_process=True):
     from marco_paper.funnel.sampling import demonstrate
 
     given = snakemake.params

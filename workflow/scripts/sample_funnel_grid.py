@@ -1,6 +1,6 @@
 from marco_paper.job import job
 
-with job(snakemake, share_compilation=True, quick_compilation=True):
+with job(snakemake, share_process=True, quick_compilation=True):
     from marco_paper.funnel.sampling import scale
 
     sampler, seed = snakemake.wildcards.sampler, int(snakemake.wildcards.seed)

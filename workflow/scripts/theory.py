@@ -1,6 +1,6 @@
 from marco_paper.job import job
 
-with job(snakemake):
+with job(snakemake, share_process=True):
     from marco_paper.theory.compute import compute
     from marco_paper.theory.store import save_tables
 

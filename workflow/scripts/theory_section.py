@@ -1,6 +1,6 @@
 from marco_paper.job import job
 
-with job(snakemake):
+with job(snakemake, share_process=True):
     from marco_paper.files import write_json
     from marco_paper.style import save_figure
     from marco_paper.theory import figures, section

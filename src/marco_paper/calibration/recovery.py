@@ -44,4 +44,5 @@ def recover(
         )
     y = np.asarray(result.posterior["y"])
     arrays = {"sharp": sharp, "true_y": truth, "y": y, "rhat": marco.diagnose(y).rhat}
-    runs.save(path, {"seed": seed, "prior_sd": prior_sd}, arrays)
+    header = {"seed": seed, "size": size, "blur": blur, "noise_sd": noise_sd, "prior_sd": prior_sd}
+    runs.save(path, header | {"chains": chains, "warmup": warmup, "draws": draws}, arrays)

@@ -6,8 +6,9 @@ A round figure stands for whatever rounds to it: 2.5 and 3.5 are given in halves
 import numpy as np
 
 from marco_paper.claims.evidence import Evidence
-from marco_paper.claims.verdicts import Claims, Finding, number, span, speed_up, within
-from marco_paper.samplers import RHAT_LIMIT
+from marco_paper.claims.timed import Times
+from marco_paper.claims.verdicts import Claims, Finding, gain, number, span, speed_up, within
+from marco_paper.samplers import RHAT_LIMIT, SAMPLERS
 
 CLAIMS = Claims("deblurring")
 
@@ -23,6 +24,10 @@ def _each(evidence: Evidence, table: str, column: str) -> np.ndarray:
     """The values of joint, one-block and MarCo."""
     samplers = ("joint", "oneblock", "marco")
     return np.array([evidence.value(table, column, sampler=name) for name in samplers])
+
+
+def _times(evidence: Evidence, part: str, *samplers: str) -> Times:
+    return Times(evidence, "timings", f"{part}_seconds", samplers or SAMPLERS)
 
 
 def _devices(evidence: Evidence) -> np.ndarray:
@@ -57,7 +62,8 @@ def blur_ess(evidence: Evidence) -> Finding:
 )
 def blur_ess_per_second(evidence: Evidence) -> Finding:
     ratios = _blur(evidence, "marco", "ess_per_sec") / _blur(evidence, "joint", "ess_per_sec")
-    return speed_up(ratios, 1, np.inf, _devices(evidence))
+    finding = speed_up(ratios, 1, np.inf, _devices(evidence))
+    return _times(evidence, "sampling", "joint", "marco").ratio(finding, ratios)
 
 
 @CLAIMS.add(
@@ -67,7 +73,7 @@ def blur_ess_per_second(evidence: Evidence) -> Finding:
 )
 def pixel_ess(evidence: Evidence) -> Finding:
     median = evidence.value("pixels", "ess_median", sampler="marco")
-    return Finding(number(median), abs(median / 32_000 - 1) <= 0.05)
+    return Finding(number(median), abs(median / 32_000 - 1) <= 0.05, exceeded=median > 32_000)
 
 
 @CLAIMS.add(
@@ -88,13 +94,12 @@ def pixel_ess_over_joint(evidence: Evidence) -> Finding:
 def pixel_mcse(evidence: Evidence) -> Finding:
     joint, oneblock, marco = _each(evidence, "pixels", "mcse_median")
     measured = f"one-block {number(oneblock / marco)}× MarCo's, joint {number(joint / marco)}×"
-    return Finding(measured, marco < oneblock < joint)
+    return Finding(measured, [marco < oneblock, oneblock < joint])
 
 
 @CLAIMS.add("Pixel ESS, MarCo over one-block", paper="about 2.5×", rule="median 2.25 to 2.75")
 def pixel_ess_ratio(evidence: Evidence) -> Finding:
-    ratio = evidence.value("pixels", "marco_ess_ratio", sampler="oneblock")
-    return Finding(f"{number(ratio)}×", within(ratio, 2.25, 2.75))
+    return gain(evidence.value("pixels", "marco_ess_ratio", sampler="oneblock"), 2.25, 2.75)
 
 
 @CLAIMS.add(
@@ -104,7 +109,8 @@ def pixel_ess_ratio(evidence: Evidence) -> Finding:
 )
 def pixel_ess_per_second_ratio(evidence: Evidence) -> Finding:
     ratio = evidence.value("pixels", "marco_ess_per_sec_ratio", sampler="oneblock")
-    return speed_up(ratio, 3.25, 3.75, _devices(evidence))
+    finding = speed_up(ratio, 3.25, 3.75, _devices(evidence))
+    return _times(evidence, "total", "oneblock", "marco").ratio(finding, ratio)
 
 
 @CLAIMS.add(
@@ -114,8 +120,10 @@ def pixel_ess_per_second_ratio(evidence: Evidence) -> Finding:
 )
 def timings(evidence: Evidence) -> Finding:
     seconds = _each(evidence, "timings", "total_seconds")
-    close = within(seconds / np.array([43.2, 52.5, 37.8]), 0.75, 1.25)
-    return Finding(", ".join(map(number, seconds)), close, hardware_could_explain=True)
+    ours = seconds / np.array([43.2, 52.5, 37.8])
+    measured, close = ", ".join(map(number, seconds)), within(ours, 0.75, 1.25)
+    finding = Finding(measured, close, hardware_could_explain=True, exceeded=ours < 1)
+    return _times(evidence, "total").seconds(finding)
 
 
 @CLAIMS.add(
@@ -127,7 +135,9 @@ def timing_order(evidence: Evidence) -> Finding:
     joint, oneblock, marco = seconds = _each(evidence, "timings", "total_seconds")
     order = ", ".join(np.array(["joint", "one-block", "MarCo"])[seconds.argsort()])
     comparable = len(set(_devices(evidence))) == 1
-    return Finding(order, comparable and marco < joint < oneblock, hardware_could_explain=True)
+    held = [marco < joint, joint < oneblock]
+    finding = Finding(order, held, hardware_could_explain=True, comparable=comparable)
+    return _times(evidence, "total", *np.array(SAMPLERS)[seconds.argsort()]).seconds(finding)
 
 
 @CLAIMS.add(
@@ -137,4 +147,5 @@ def timing_order(evidence: Evidence) -> Finding:
 )
 def conditional_time_ratio(evidence: Evidence) -> Finding:
     _, oneblock, marco = _each(evidence, "timings", "conditional_seconds")
-    return speed_up(oneblock / marco, 0.75 * 31.5 / 16.9, 1.25 * 31.5 / 16.9, _devices(evidence))
+    finding = speed_up(oneblock / marco, 0.75 * 31.5 / 16.9, 1.25 * 31.5 / 16.9, _devices(evidence))
+    return _times(evidence, "conditional", "oneblock", "marco").ratio(finding, oneblock / marco)

@@ -32,6 +32,7 @@ def values(evidence: Evidence) -> dict[str, Any]:
         "funnel": _by_sampler(evidence, "funnel", "x_ess", "x_ess_tail"),
         "pixels": _by_sampler(evidence, "pixels", "marco_ess_per_sec_ratio"),
         "one_device": tables["timings"]["device"].nunique() == 1,
+        "contended": bool(np.any(tables["timings"].get("seconds_contended", False))),
     }
 
 

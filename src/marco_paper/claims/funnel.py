@@ -7,8 +7,9 @@ and "two orders of magnitude" 10^1.5 to 10^2.5.
 import numpy as np
 
 from marco_paper.claims.evidence import PAPER_DIMS, PAPER_SIGMAS, Evidence
-from marco_paper.claims.verdicts import Claims, Finding, count, number, span, speed_up, within
-from marco_paper.samplers import RHAT_LIMIT
+from marco_paper.claims.timed import Times
+from marco_paper.claims.verdicts import Claims, Finding, count, gain, number, span, speed_up
+from marco_paper.samplers import RHAT_LIMIT, SAMPLERS
 
 DEMONSTRATION, SCALING = Claims("funnel"), Claims("scaling")
 # [sigma, dim]: the cells of the joint sampler that the paper's table marks.
@@ -64,8 +65,7 @@ def funnel_rhat(evidence: Evidence) -> Finding:
 
 @DEMONSTRATION.add("ESS of x, MarCo over one-block", paper="about 2×", rule="1.5 to 2.5")
 def funnel_ess_ratio(evidence: Evidence) -> Finding:
-    ratio = _over_oneblock(evidence, "ess")
-    return Finding(f"{number(ratio)}×", within(ratio, 1.5, 2.5))
+    return gain(_over_oneblock(evidence, "ess"), 1.5, 2.5)
 
 
 @DEMONSTRATION.add(
@@ -73,7 +73,8 @@ def funnel_ess_ratio(evidence: Evidence) -> Finding:
 )
 def funnel_ess_per_second_ratio(evidence: Evidence) -> Finding:
     ratio = _over_oneblock(evidence, "ess_per_sec")
-    return speed_up(ratio, 2.5, 4.5, evidence.column("funnel", "device"))
+    finding = speed_up(ratio, 2.5, 4.5, evidence.column("funnel", "device"))
+    return Times(evidence, "funnel", "total_seconds", ("oneblock", "marco")).ratio(finding, ratio)
 
 
 @DEMONSTRATION.add(
@@ -82,8 +83,7 @@ def funnel_ess_per_second_ratio(evidence: Evidence) -> Finding:
     rule="32 to 316, for x and y",
 )
 def funnel_ess_over_joint(evidence: Evidence) -> Finding:
-    ratios = _over_joint(evidence, "ess")
-    return Finding(f"{span(ratios)}×", within(ratios, 32, 316))
+    return gain(_over_joint(evidence, "ess"), 32, 316)
 
 
 @DEMONSTRATION.add(
@@ -93,7 +93,8 @@ def funnel_ess_over_joint(evidence: Evidence) -> Finding:
 )
 def funnel_ess_per_second_over_joint(evidence: Evidence) -> Finding:
     ratios = _over_joint(evidence, "ess_per_sec")
-    return speed_up(ratios, 32, 316, evidence.column("funnel", "device"))
+    finding = speed_up(ratios, 32, 316, evidence.column("funnel", "device"))
+    return Times(evidence, "funnel", "total_seconds", SAMPLERS).ratio(finding, ratios)
 
 
 @SCALING.add("MarCo has the highest minimum ESS of x", paper="in every cell", rule="all 12 cells")
@@ -105,8 +106,8 @@ def scaling_best(evidence: Evidence) -> Finding:
 
 def _in_every_cell(evidence: Evidence, rival: str, low: float, high: float) -> Finding:
     ratios = _mean_ess(evidence, "marco") / _mean_ess(evidence, rival)
-    held = within(ratios, low, high)
-    return Finding(f"{span(ratios)}×; {count(held)} cells in range", held)
+    finding = gain(ratios, low, high)
+    return finding._replace(measured=f"{finding.measured}; {count(finding.held)} cells in range")
 
 
 @SCALING.add(
@@ -149,4 +150,4 @@ def scaling_daggers(evidence: Evidence) -> Finding:
         f"({PAPER_SIGMAS[i]}, {PAPER_DIMS[j]})" for i, j in np.argwhere(joint != PAPER_DAGGERS)
     ]:
         measured += f"; the joint's differ at (σ, d) = {', '.join(differences)}"
-    return Finding(measured, not differences and not others.any())
+    return Finding(measured, (joint == PAPER_DAGGERS) & ~others.any(axis=0))

@@ -14,7 +14,7 @@ from marco_paper.files import PathLike
 from marco_paper.theory.store import load_tables, read_table
 
 CLAIMS = (*theorems.CLAIMS, *deblurring.CLAIMS, *funnel.DEMONSTRATION, *funnel.SCALING)
-COLUMNS = ("id", "claim", "paper", "measured", "verdict", "rule")
+COLUMNS = ("id", "claim", "paper", "measured", "verdict", "rule", "outcome")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -37,7 +37,7 @@ def csv_rows(rows: list[dict[str, Any]]) -> list[dict[str, str]]:
 def section_values(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         "rows": [
-            {name: row[name] for name in ("experiment", "verdict", "tested")}
+            {name: row[name] for name in ("experiment", "verdict", "tested", "outcome")}
             | {name: _for_print(row[name]) for name in ("claim", "paper", "rule", "measured")}
             for row in rows
         ],

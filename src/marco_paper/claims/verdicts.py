@@ -8,12 +8,17 @@ import numpy as np
 from marco_paper.claims.evidence import Evidence, NotMeasured
 
 REPRODUCED, NOT_REPRODUCED, HARDWARE = "reproduced", "not reproduced", "hardware-dependent"
+HELD, EXCEEDED, IN_PART = "as stated", "exceeded", "in part"
+CONTRADICTED, NOT_TESTED = "contradicted", "not tested"
 
 
 class Finding(NamedTuple):
     measured: str
     held: Any  # one truth value or an array of them: all must be true
     hardware_could_explain: Any = False  # the same; consulted only if the claim did not hold
+    exceeded: Any = False  # where it missed in MarCo's favour
+    weaker: Any = False  # where it missed, but the effect is there
+    comparable: bool = True  # false for times that say nothing of the claim
 
 
 Check = Callable[[Evidence], Finding]
@@ -47,6 +52,7 @@ class Judgement(NamedTuple):
     measured: str
     verdict: str
     tested: bool
+    outcome: str = NOT_TESTED
 
 
 def judge(claim: Claim, evidence: Evidence) -> Judgement:
@@ -60,21 +66,39 @@ def judge(claim: Claim, evidence: Evidence) -> Judgement:
     if not evidence.has_paper_settings(claim.experiment):
         measured = f"not tested at the paper's settings; here {finding.measured}"
         return Judgement(measured, NOT_REPRODUCED, tested=False)
+    if not finding.comparable:
+        return Judgement(finding.measured, HARDWARE, tested=True, outcome=NOT_TESTED)
     if np.all(finding.held):
-        return Judgement(finding.measured, REPRODUCED, tested=True)
+        return Judgement(finding.measured, REPRODUCED, tested=True, outcome=HELD)
     verdict = HARDWARE if np.all(finding.hardware_could_explain) else NOT_REPRODUCED
-    return Judgement(finding.measured, verdict, tested=True)
+    return Judgement(finding.measured, verdict, tested=True, outcome=_miss(claim, finding))
+
+
+def _miss(claim: Claim, finding: Finding) -> str:
+    if claim.experiment == "theory":  # one counterexample is enough
+        return CONTRADICTED
+    met = np.logical_or(finding.held, finding.exceeded)
+    if np.all(met):
+        return EXCEEDED
+    return IN_PART if np.any(met) or np.any(finding.weaker) else CONTRADICTED
 
 
 def within(values: Any, low: float, high: float) -> Any:
     return (low <= values) & (values <= high)
 
 
+def gain(ratios: Any, low: float, high: float) -> Finding:
+    """Ratios of which more is better for MarCo."""
+    return Finding(f"{span(ratios)}×", within(ratios, low, high), exceeded=np.greater(ratios, high))
+
+
 def speed_up(ratios: Any, low: float, high: float, devices: np.ndarray) -> Finding:
     """A ratio of speeds. Hardware can change its size, but is no excuse for a slow-down."""
     if len(set(devices)) > 1:
-        return Finding(f"{span(ratios)}×, timed on different devices", False, True)
-    return Finding(f"{span(ratios)}×", within(ratios, low, high), np.greater(ratios, 1))
+        measured = f"{span(ratios)}×, timed on different devices"
+        return Finding(measured, False, True, comparable=False)
+    faster = np.greater(ratios, 1)
+    return gain(ratios, low, high)._replace(hardware_could_explain=faster, weaker=faster)
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -12,6 +12,7 @@ from marco_paper.files import PathLike, write_csv, write_json
 from marco_paper.runs import Run
 from marco_paper.samplers import COLORS, FAST
 from marco_paper.style import new_figure, save_figure
+from marco_paper.timings import reliability
 
 _SYMBOLS = (r"$\log s_1$", r"$\log s_2$", r"$\mathrm{artanh}\,\rho$")
 _LAGS = 30
@@ -30,11 +31,15 @@ def write_comparison(data_path: PathLike, run_paths: Iterable[PathLike], to: Any
         [row | {"kernel": chains[row["sampler"]].header["kernel"]} for row in (*mala, *auto)],
     )
     section = {
-        "mala": {**chains["marco"].header, "parameters": mala},
-        "auto": {**chains[FAST].header, "parameters": auto},
+        "mala": _values(chains["marco"], mala),
+        "auto": _values(chains[FAST], auto),
     }
     write_json(to.section, section)
     save_figure(to.figure, _figure(chains))
+
+
+def _values(run: Run, parameters: list[dict[str, Any]]) -> dict[str, Any]:
+    return {**run.header, **reliability(run.header), "parameters": parameters}
 
 
 def _figure(chains: dict[str, Run]) -> Figure:

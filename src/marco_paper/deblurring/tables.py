@@ -9,6 +9,7 @@ from marco_paper import runs
 from marco_paper.files import PathLike, write_csv, write_json
 from marco_paper.runs import Run
 from marco_paper.samplers import BATCHED, SAMPLERS
+from marco_paper.timings import reliability
 
 PARAMETERS = ("log_s1", "log_s2", "atanh_rho")
 # The paper's LaTeX reads rows by position, and has joint and marco first.
@@ -39,6 +40,9 @@ def write_tables(
     section = {
         "parameters": parameters,
         "timings": timings,
+        "timed_draws": {
+            name: run.header.get("repeats", {}).get("draws") for name, run in chains.items()
+        },
         "pixels": summaries,
         "same_y_chain": np.array_equal(y, chains["oneblock"].arrays["y"]),
         "blur": {
@@ -81,6 +85,8 @@ def _timing_row(run: Run) -> Row:
         **take("sampler", "sampling_seconds", "conditional_seconds"),
         "total_seconds": run.total_seconds,
         **take("warmup_seconds", "compile_seconds", "acceptance", "device"),
+        **reliability(run.header),
+        "seconds_with_storage": run.header.get("seconds_with_storage", np.nan),
     }
 
 

@@ -1,16 +1,17 @@
 """Sampling the funnels. A run takes milliseconds, so one job makes many."""
 
 import random
-import statistics
+from functools import lru_cache
 from typing import Any
 
 import marco
 from marco_paper import runs
 from marco_paper.files import PathLike, read_json
-from marco_paper.samplers import BATCHED
-from marco_paper.sampling import diagnose, run_sampler
+from marco_paper.sampler_names import BATCHED
+from marco_paper.sampling import REPEATS, diagnose, over_repeats, run_sampler
 
-_TIMING_REPEATS = 3
+# The library compiles once for each model object, so the jobs of one process share theirs.
+_funnel = lru_cache(maxsize=24)(marco.models.funnel)
 
 
 def demonstrate(
@@ -19,11 +20,11 @@ def demonstrate(
     """Store each sampler's draws, with the median times of a few identical runs."""
     (funnel,) = read_json(funnels_path)["funnels"]
     model = marco.models.funnel(**funnel)
-    for sampler, path in paths.items():
-        repeats = [run_sampler(model, sampler, seed, sizes) for _ in range(_TIMING_REPEATS)]
+    # In turns, so that a slow spell of the machine falls on all samplers alike.
+    turns = [[run_sampler(model, name, seed, sizes) for name in paths] for _ in range(REPEATS)]
+    for path, repeats in zip(paths.values(), zip(*turns, strict=True), strict=True):
         (header, arrays), x = repeats[0]
-        for name in ("sampling_seconds", "conditional_seconds"):
-            header[name] = statistics.median(run.header[name] for run, _ in repeats)
+        header |= over_repeats([run.header for run, _ in repeats], sizes["draws"])
         x = x[..., 0]
         runs.save(path, header | {"settings": funnel}, {"x": x, **diagnose("x", x), **arrays})
 
@@ -38,7 +39,7 @@ def scale(
     # In any order the draws are the same. In different orders, jobs that run side by side share
     # the work of compiling.
     for index in random.sample(range(len(funnels)), len(funnels)):
-        run, x = run_sampler(marco.models.funnel(**funnels[index]), variant, seed, sizes)
+        run, x = run_sampler(_funnel(**funnels[index]), variant, seed, sizes)
         funnels[index]["acceptance"] = run.header["acceptance"]
         found = run.arrays | diagnose("x", x)
         arrays |= {f"{index}/{name}": value for name, value in found.items()}

@@ -9,6 +9,7 @@ from marco_paper import runs
 from marco_paper.files import PathLike, write_csv, write_json
 from marco_paper.runs import Run
 from marco_paper.samplers import BATCHED, RHAT_LIMIT, SAMPLERS
+from marco_paper.timings import reliability
 
 Row = dict[str, Any]
 
@@ -62,6 +63,7 @@ def _metrics_row(run: Run) -> Row:
         "acceptance": run.header["acceptance"],
         "total_seconds": run.total_seconds,
         "device": run.header["device"],
+        **reliability(run.header),
     }
 
 

@@ -11,7 +11,7 @@ from marco_paper.files import PathLike, read_json
 from marco_paper.manuscript import text
 from marco_paper.samplers import LABELS, RHAT_LIMIT
 
-_FILTERS = ("best", "dagger", "fixed", "listing", "percent", "sci", "sig", "whole")
+_FILTERS = ("best", "busy", "dagger", "fixed", "listing", "percent", "sci", "sig", "whole")
 
 Row = dict[str, Any]
 
@@ -58,9 +58,12 @@ def render_manuscript(
     value_files: Iterable[PathLike],
     config: dict[str, Any],
 ) -> str:
-    """The whole manuscript. A section sees its own values, and every section's as `results`."""
+    """The whole manuscript. A section sees its own values, and every section's as `results`.
+
+    The settings are those of the results, from their provenance. `config` stands in without one.
+    """
     results = {Path(file).stem: read_json(file) for file in value_files}
-    shared = {"config": config, "results": results}
+    shared = {"config": results.get("provenance", {}).get("config", config), "results": results}
     sections = [
         render(template, shared | results.get(section_name(template), {}))
         for template in sorted(templates, key=lambda template: Path(template).name)

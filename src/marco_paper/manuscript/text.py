@@ -122,6 +122,11 @@ def dagger(rhat: float) -> Tex:
     return Tex("" if rhat <= RHAT_LIMIT else r"\unconverged{}")
 
 
+def busy(contended: bool) -> Tex:
+    """The mark of a time that was taken while other work held the CPUs."""
+    return Tex(r"\rlap{\textsuperscript{\ddag}}" if contended else "")
+
+
 def best(cell: Tex, highlighted: bool) -> Tex:
     """A table's cell, highlighted if it holds the best value."""
     return Tex(rf"\best{{{cell}}}") if highlighted else cell

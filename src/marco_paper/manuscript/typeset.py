@@ -17,18 +17,26 @@ _DEBIAN_PACKAGES = {
     "lmodern": "lmodern.sty",
 }
 _MOST_PASSES = 5
+_NO_NETWORK = r"(?i)bundle|download|internet|network|dns error|sending request"
+_OFFLINE_CURE = (
+    "\nTectonic downloads TeX's packages, and seems to have no network here. Run the same command "
+    "on a machine that has, such as a login node, or install TeX Live. Only the PDF is left."
+)
 
 
-def _has_pdflatex() -> bool:
-    if not all(shutil.which(program) for program in ("pdflatex", "bibtex", "kpsewhich")):
-        return False
-    found = subprocess.run(["kpsewhich", *_DEBIAN_PACKAGES.values()], capture_output=True)
-    return found.returncode == 0
+def _tex_live() -> str | None:
+    """The folder of a pdflatex that has the packages. Conda's has none, and hides the system's."""
+    for folder in dict.fromkeys(os.get_exec_path()):
+        if all(shutil.which(name, path=folder) for name in ("pdflatex", "bibtex", "kpsewhich")):
+            search = [str(Path(folder, "kpsewhich")), *_DEBIAN_PACKAGES.values()]
+            if subprocess.run(search, capture_output=True).returncode == 0:
+                return str(Path(folder).absolute())
+    return None
 
 
 def missing_tex() -> str | None:
     """How to install TeX, or None if the manuscript can be typeset."""
-    if _has_pdflatex() or shutil.which("tectonic"):
+    if _tex_live() or shutil.which("tectonic"):
         return None
     if shutil.which("apt-get") and "CONDA_PREFIX" not in os.environ:
         command = f"sudo apt-get install --no-install-recommends {' '.join(_DEBIAN_PACKAGES)}"
@@ -43,6 +51,8 @@ def typeset(source: PathLike, bibliography: PathLike, figures: PathLike, pdf: Pa
     """Typeset `source` in a fresh folder, so that TeX meets no path of the user's."""
     if advice := missing_tex():
         raise StudyError(advice)
+    tex_live = _tex_live()
+    search_path = os.pathsep.join(filter(None, [tex_live, *os.get_exec_path()]))
     with atomic(pdf) as partial:
         folder = partial.parent
         shutil.copyfile(source, partial.with_suffix(".tex"))
@@ -53,7 +63,7 @@ def typeset(source: PathLike, bibliography: PathLike, figures: PathLike, pdf: Pa
             done = subprocess.run(
                 command,
                 cwd=folder,
-                env=os.environ | {"max_print_line": "1000"},
+                env=os.environ | {"max_print_line": "1000", "PATH": search_path},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -62,10 +72,12 @@ def typeset(source: PathLike, bibliography: PathLike, figures: PathLike, pdf: Pa
             )
             if done.returncode:
                 print(done.stdout, file=sys.stderr)
-                raise StudyError(f"{command[0]} stopped on {source}:\n{_cause(done.stdout)}")
+                offline = command[0] == "tectonic" and re.search(_NO_NETWORK, done.stdout)
+                cause = _cause(done.stdout) + (_OFFLINE_CURE if offline else "")
+                raise StudyError(f"{command[0]} stopped on {source}:\n{cause}")
             return done.stdout
 
-        if _has_pdflatex():
+        if tex_live:
             latex = ("pdflatex", "-interaction=nonstopmode", "-halt-on-error", partial.stem)
             run(*latex)
             run("bibtex", partial.stem)

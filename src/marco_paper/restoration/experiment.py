@@ -45,7 +45,8 @@ def restore_photographs(path: PathLike, settings: dict[str, Any]) -> None:
         for fit, estimate in estimates.items():
             rows.append({"image": Path(image).stem, "fit": fit, **_scores(scene, estimate)})
             arrays[f"{index}_{fit}"] = estimate.mean
-    runs.save(path, {"blur": BLUR, "noise_sd": NOISE_SD, "rim": RIM, "rows": rows}, arrays)
+    header = {"settings": settings, "blur": BLUR, "noise_sd": NOISE_SD, "rim": RIM, "rows": rows}
+    runs.save(path, header, arrays)
 
 
 def _papers_model(observed: np.ndarray, seed: int) -> Estimate:

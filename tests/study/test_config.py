@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from PIL import Image
-from pipeline.support import ROOT, SCHEMA, configured, snakemake, workspace
 from skimage import data
+from workflow.support import ROOT, SCHEMA, configured, snakemake, workspace
 
 from marco_paper.config import load_config, read_yaml
 from marco_paper.errors import StudyError
 from marco_paper.pictures import read_picture
+from marco_paper.recipes import flatten
 
 TEXT = (ROOT / "config.yaml").read_text(encoding="utf-8")
 
@@ -45,8 +46,14 @@ def test_the_shipped_settings_are_the_papers():
         edited("draws: 4000", "draws: 4e3"),
         edited("draws: 4000", "draws: '4_000'"),
         edited("keep_draws: false", "keep_draws: No"),
+        edited("draws: 4000", "draws: 4,000"),
+        edited("device: auto", "device: AUTO"),
+        edited("[0, 1, 2, 3, 4]", "0, 1, 2, 3, 4"),
+        edited("[1, 2, 3]", "1 2 3"),
+        edited("[camera, astronaut]", "camera, astronaut"),
+        edited("seed: 0", "seed: [0]"),
     ],
-    ids=range(10),
+    ids=range(16),
 )
 def test_other_ways_to_save_the_file_read_the_same(tmp_path, content):
     assert repr(load(tmp_path, content)) == repr(configured())
@@ -60,15 +67,23 @@ def test_other_ways_to_save_the_file_read_the_same(tmp_path, content):
             r"`sampling.chians` is not a setting. Did you mean `chains`",
         ),
         (edited("  warmup: 4000\n", ""), r"`sampling.warmup` is missing"),
-        (edited("chains: 8", "chains: 0"), r"`sampling.chains`: 0 is less than"),
-        (edited("chains: 8", "chains: 2.5"), r"`sampling.chains`: 2.5 is not of type 'integer'"),
-        (edited("draws: 4000", "draws: 4,000"), r"`sampling.draws`: '4,000' is not"),
+        (edited("chains: 8", "chains: 0"), r"`sampling.chains` is 0. It must be at least 2"),
+        (edited("chains: 8", "chains: 2.5"), r"`sampling.chains` is 2.5. It must be a whole"),
+        (edited("sd: 0.01", "sd: 0,01"), r"`deblurring.noise_sd` is '0,01'.* with a point"),
+        (edited("[0, 1, 2, 3, 4]", "5"), r"is 5, which could be a count. Write \[5\]"),
+        (edited("[0, 1, 2, 3, 4]", "[0, -1]"), r"`funnel.scaling.seeds` holds -1. It must be at"),
+        (edited("[0, 1, 2, 3, 4]", "[]"), r"It must hold at least 1"),
+        (edited("results/full", ""), r"`outdir` is empty. Set it to a folder"),
+        (edited("results/full", "null"), r"`outdir` is empty"),
+        (edited("results/full", "$NO_SUCH_NAME/a"), r"\$NO_SUCH_NAME is not set. Export it"),
+        (edited("results/full", "~no_such_user/a"), r"no such user"),
+        (edited("results/full", f"{SCHEMA}/a"), r"is a file. Name a folder"),
         (edited("rho: 0.35", "rho: 1"), r"`deblurring.blur.rho`"),
         (edited("noise_sd: 0.01", "noise_sd: nan"), r"`deblurring.noise_sd`"),
         (edited("noise_sd: 0.01", "noise_sd:"), r"`deblurring.noise_sd`"),
-        (edited("[0, 1, 2, 3, 4]", "[0, 0]"), r"`funnel.scaling.seeds`.*non-unique"),
+        (edited("[0, 1, 2, 3, 4]", "[0, 0]"), r"`funnel.scaling.seeds`.* each value once"),
         (edited("[1, 2, 3]", "[1, 1.0000001]"), r"`funnel.scaling.sigmas` must differ"),
-        (edited("device: auto", "device: tpu"), r"`device`: 'tpu' is not one of"),
+        (edited("device: auto", "device: tpu"), r"`device` is 'tpu'. It must be one of auto"),
         (edited("image: camera", "image: camra"), r"`deblurring.image`: 'camra' is neither"),
         (edited("images: [", "images: [nope, "), r"`restoration.images`: 'nope' is neither"),
         (edited("size: 128", "size: 1024"), r"512 × 512, smaller than `size`, 1024"),
@@ -93,9 +108,34 @@ def test_overrides_are_typed_and_leave_their_neighbours():
     assert config["title"] == "2024"
 
 
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ({"outdir": "$SCRATCH/marco"}, {"outdir": "/scratch/é 1/marco"}),
+        ({"outdir": "${SCRATCH}x/5$/$$A"}, {"outdir": "/scratch/é 1x/5$/$A"}),
+        ({"device": "GPU"}, {"device": "gpu"}),
+        ({"funnel": {"scaling": {"seeds": 0}}}, {"funnel.scaling.seeds": [0]}),
+        ({"funnel.scaling.dims": 8}, {"funnel.scaling.dims": [8]}),
+        ({"restoration": {"images": "moon"}}, {"restoration.images": ["moon"]}),
+        ({"sampling": None}, {}),
+        ({"title": "$SCRATCH"}, {"title": "$SCRATCH"}),
+    ],
+)
+def test_a_setting_means_what_it_plainly_says(monkeypatch, typed, meant):
+    monkeypatch.setenv("SCRATCH", "/scratch/é 1")
+    assert flatten(configured(**typed)) == flatten(configured()) | meant
+
+
+def test_an_empty_outdir_on_top_is_refused_too():
+    with pytest.raises(StudyError, match="`outdir` is empty"):
+        configured(outdir=None)
+
+
 def test_snakemake_refuses_before_any_job_and_without_a_traceback(tmp_path):
     folder = workspace(tmp_path)
-    output = snakemake(folder, "--cores", "1", "--config", "outdri=x", check=False)
+    output = snakemake(
+        folder, "--cores", "1", "--config", "title=a", "--config", "outdri=x", check=False
+    )
     assert "Did you mean `outdir`?" in output
     assert "Traceback" not in output
     assert not (folder / "results").exists()

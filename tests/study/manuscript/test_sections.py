@@ -15,7 +15,7 @@ from marco_paper.manuscript.render import render
 from marco_paper.runs import Run
 from marco_paper.theory import section as theory
 
-SECTIONS = Path(__file__).parents[2] / "paper/sections"
+SECTIONS = Path(__file__).parents[3] / "paper/sections"
 
 
 @pytest.fixture
@@ -95,10 +95,12 @@ def test_the_claims_section_counts_untested_claims_apart(prose, evidence):
     assert "39 are reproduced, 3 are not" in text
     assert "could not test" not in text
     assert "e-9" not in text
+    assert text.count(r"\par(contradicted)") == 3
     evidence.config["sampling"]["chains"] = 2
     text = prose("70_claims", table.section_values(table.judged(evidence)))
     assert "17 are reproduced, 3 are not" in text
     assert "could not test the other 22" in text
+    assert text.count(r"\par(not tested)") == 22
 
 
 def test_the_errata_compare_only_what_the_run_allows(prose, evidence):

@@ -23,6 +23,7 @@ def rejected(build=marco.models.deblurring, wrap=marco.marco_kernel):
     return {name for name, p in zip(QUANTITIES, p_values, strict=True) if p <= section.ALPHA}
 
 
+@pytest.mark.slow
 def test_both_samplers_are_calibrated_and_the_controls_are_not(tmp_path):
     calibrate(tmp_path / "ranks.npz", 0, SIZE, REPLICATES)
     curves = section.calibration_values(runs.load(tmp_path / "ranks.npz"))["curves"]
@@ -31,6 +32,7 @@ def test_both_samplers_are_calibrated_and_the_controls_are_not(tmp_path):
     assert "misfit" in curves["wrong_y"]["outside"]
 
 
+@pytest.mark.whole
 def test_a_conditional_whose_variance_is_off_is_caught():
     def too_narrow(observed):
         model = marco.models.deblurring(observed)
@@ -44,6 +46,7 @@ def test_a_conditional_whose_variance_is_off_is_caught():
     assert "roughness" in rejected(build=too_narrow)
 
 
+@pytest.mark.whole
 def test_an_x_paired_with_the_wrong_y_is_caught_by_the_joint_functions_alone():
     def x_from_the_old_y(on_y, sample_conditional):
         kernel = marco.marco_kernel(on_y, sample_conditional)
@@ -76,6 +79,7 @@ def test_the_simulators_blur_is_the_librarys(size):
     assert simulate.blur(image, y) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_blur_is_recovered_from_an_image_that_the_prior_drew(tmp_path):
     blur = {"s1": 1.0, "s2": 2.0, "rho": -0.3}
     model = {"size": 48, "blur": blur, "noise_sd": 0.005, "prior_sd": 0.1}

@@ -2,7 +2,6 @@
 
 import os
 import re
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -14,15 +13,14 @@ from marco_paper import runs
 from marco_paper.config import load_config
 from marco_paper.files import read_json
 from marco_paper.layout import lay_out
+from workflow import forked
 
 ROOT = Path(__file__).parents[2]
 SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
 SMOKE = "results/smoke"
 
-# `make test-whole` builds everything. Otherwise one experiment stands for it: data, sampling,
-# temporary draws, diagnostics and tables.
-WHOLE = bool(os.environ.get("MARCO_TEST_WHOLE"))
-TARGET = "all" if WHOLE else "deblurring_tables"
+# Snakemake's SLURM plugin queries the controller at every start. Keep it from any but our own.
+os.environ["SLURM_CONF"] = os.devnull
 
 
 def configured(**overrides):
@@ -34,22 +32,16 @@ def workspace(parent, name="étude 1"):
     return parent / name
 
 
-def command(*arguments, target=TARGET):
+def command(*arguments, target="all"):
     smoke = ["--configfile", "workflow/smoke.yaml"]
     return [sys.executable, "-m", "snakemake", target, *smoke, *arguments]
 
 
-def snakemake(folder, *arguments, target=TARGET, check=True, env=None):
-    done = subprocess.run(
-        command(*arguments, target=target),
-        cwd=folder,
-        env=env,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
-    assert (done.returncode == 0) == check, done.stdout
-    return done.stdout
+def snakemake(folder, *arguments, target="all", check=True, env=None, prepare=None):
+    arguments = command(*arguments, target=target)[3:]
+    code, output = forked.run(arguments, folder, env or os.environ, prepare)
+    assert (code == 0) == check, output
+    return output
 
 
 def planned(output):
@@ -75,17 +67,24 @@ def job_records(outdir):
     }
 
 
-def assert_same_results(found, expected):
-    """Every stored run and every CSV of figures/ is the same, timings aside."""
+def assert_same_results(found, expected, leftovers=False):
+    """Every stored run and every CSV is the same, timings aside.
+
+    With `leftovers`, `found` may also hold the runs of earlier settings.
+    """
 
     def listing(outdir):
-        paths = [*outdir.glob("**/*.np[yz]"), *outdir.glob("figures/**/*.csv")]
-        return sorted(path.relative_to(outdir) for path in paths)
+        paths = [*outdir.glob("**/*.np[yz]"), *outdir.glob("**/*.csv")]
+        return {path.relative_to(outdir) for path in paths}
 
-    assert listing(found) == listing(expected) != []
+    assert listing(found) >= listing(expected) != set()
+    for name in listing(found) - listing(expected):
+        assert leftovers and name.suffix == ".npz", name
     for name in listing(expected):
         if name.suffix == ".csv":
             tables = (pd.read_csv(outdir / name) for outdir in (found, expected))
+            if name.name == "claims.csv":
+                tables = (table[~table["rule"].str.endswith("(timed)")] for table in tables)
             untimed = (table.filter(regex="^(?!.*sec|device)") for table in tables)
             pd.testing.assert_frame_equal(*untimed, check_exact=True, obj=str(name))
         else:

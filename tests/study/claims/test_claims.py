@@ -170,3 +170,62 @@ def test_the_files_give_the_same_verdicts_and_a_damaged_one_is_named(evidence, t
 )
 def test_numbers_read_plainly(value, text):
     assert number(value) == text
+
+
+@pytest.mark.parametrize(
+    ("claim", "edit", "outcome"),
+    [
+        ("pixel_ess_ratio", ("pixels", ONEBLOCK, {"marco_ess_ratio": 2.5}), "as stated"),
+        ("pixel_ess_ratio", ("pixels", ONEBLOCK, {"marco_ess_ratio": 4}), "exceeded"),
+        ("pixel_ess_ratio", ("pixels", ONEBLOCK, {"marco_ess_ratio": 1}), "contradicted"),
+        ("pixel_ess_ratio", ("pixels", ONEBLOCK, {"marco_ess_ratio": np.nan}), "not tested"),
+        ("pixel_ess", ("pixels", MARCO, {"ess_median": 40_000}), "exceeded"),
+        ("funnel_ess_over_joint", ("funnel", JOINT, {"y_ess": 10}), "exceeded"),
+        ("scaling_ess_ratio", ("scaling", ONEBLOCK + ONE_CELL, {"x_ess_min": 9e3}), "exceeded"),
+        ("scaling_ess_ratio", ("scaling", ONEBLOCK + ONE_CELL, {"x_ess_min": 3e4}), "in part"),
+        ("scaling_best", ("scaling", ONEBLOCK, {"x_ess_min": 4e4}), "contradicted"),
+        ("scaling_daggers", FLIPS["scaling_daggers"], "in part"),
+        ("conditional_time_ratio", ("timings", MARCO, {"conditional_seconds": 5}), "exceeded"),
+        ("conditional_time_ratio", ("timings", MARCO, {"conditional_seconds": 30}), "in part"),
+        ("conditional_time_ratio", FLIPS["conditional_time_ratio"], "contradicted"),
+        ("conditional_time_ratio", ("timings", MARCO, {"device": "a GPU"}), "not tested"),
+        ("peskun_order", FLIPS["peskun_order"], "contradicted"),
+    ],
+)
+def test_the_outcome_tells_the_kinds_of_miss_apart(evidence, claim, edit, outcome):
+    change(evidence, *edit)
+    rows = {row["id"]: row for row in table.csv_rows(table.judged(evidence))}
+    assert rows[claim]["outcome"] == outcome
+
+
+def timed_five_times(evidence):
+    """Each time varied from 0.9 to 1.1 of its median, on an idle machine."""
+    evidence.tables["timings"]["sampling_seconds"] = [43.2, 21, 20.9]
+    evidence.tables["funnel"]["total_seconds"] = 1.0
+    for times in (evidence.tables["timings"], evidence.tables["funnel"]):
+        for name in list(times.filter(like="_seconds")):
+            times[f"{name}_low"], times[f"{name}_high"] = 0.9 * times[name], 1.1 * times[name]
+        times[["repeats", "seconds_contended"]] = [5, 0]
+
+
+def test_every_timed_claim_has_its_spread(evidence):
+    timed_five_times(evidence)
+    rows = {row["id"]: row for row in table.judged(evidence)}
+    for row in rows.values():
+        assert ("over 5 repeats" in row["measured"]) == row["rule"].endswith("(timed)")
+    # 31.5 / 16.9, times 0.9 / 1.1 and its inverse.
+    assert rows["conditional_time_ratio"]["measured"] == "1.86× (1.53 to 2.28× over 5 repeats)"
+
+
+@pytest.mark.parametrize("sampler", [JOINT, MARCO])
+def test_just_the_claims_that_rest_on_a_disturbed_time_depend_on_the_hardware(evidence, sampler):
+    timed_five_times(evidence)
+    for name in ("timings", "funnel"):
+        change(evidence, name, sampler, {"seconds_contended": 1})
+    rows = table.judged(evidence)
+    expected = {row["id"] for row in rows if row["rule"].endswith("(timed)")}
+    if sampler == JOINT:
+        expected -= {"conditional_time_ratio", "pixel_ess_per_second_ratio"}
+        expected -= {"funnel_ess_per_second_ratio"}
+    assert {row["id"] for row in rows if row["verdict"] == HARDWARE} == expected
+    assert {row["id"] for row in rows if "busy machine" in row["measured"]} == expected

@@ -5,9 +5,10 @@ import re
 import signal
 import subprocess
 
-from pipeline.support import (
+import psutil
+import pytest
+from workflow.support import (
     SMOKE,
-    WHOLE,
     assert_same_results,
     command,
     job_records,
@@ -15,6 +16,7 @@ from pipeline.support import (
     wait_for,
     workspace,
 )
+from workflow.toy import toy
 
 # Each moment is the first appearance of a file.
 MOMENTS = {
@@ -23,9 +25,46 @@ MOMENTS = {
     "between sampling and diagnosis": "logs/deblurring/diagnose_*.log",
     "as a job's output lands": "diagnostics/deblurring/*.npz",
     "in the tables": "logs/deblurring/tables.log",
+    "inside TeX": ".partial-*/paper.aux",
 }
-if WHOLE:
-    MOMENTS |= {"inside TeX": ".partial-*/paper.aux"}
+HANGS_ONCE = """
+    import os, pathlib, time
+    from marco_paper.files import scratch, write_text
+    if not pathlib.Path("hung").exists():
+        with scratch(snakemake.output.run):
+            write_text("hung", str(os.getpid()))
+            time.sleep(3600)
+    return draws
+"""
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.slow
+def test_a_worker_ends_with_its_job_and_the_same_command_finishes_the_run(tmp_path):
+    folder = toy(tmp_path, model=HANGS_ONCE)
+    run = subprocess.Popen(command("--cores", "1", target="summarise"), cwd=folder)
+    try:
+        wait_for((folder / "hung").exists, run)
+        worker = psutil.Process(int((folder / "hung").read_text()))
+        job = worker.parent()
+    finally:
+        run.kill()
+        run.wait()
+    job.kill()
+    wait_for(lambda: has_ended(worker))
+
+    snakemake(folder, "--cores", "1", target="summarise")
+
+    assert "100" in (folder / SMOKE / "sections/toy.json").read_text()
+    assert list(folder.glob("**/.partial-*")) == []
+    last = job_records(folder / SMOKE)["summarise"]["process"]
+    wait_for(lambda: not psutil.pid_exists(last) or has_ended(psutil.Process(last)), seconds=60)
 
 
 def finished_jobs(output):
@@ -34,6 +73,7 @@ def finished_jobs(output):
     return {name for name, job in started if f"Finished jobid: {job} " in output}
 
 
+@pytest.mark.whole
 def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path):
     calm, killed = workspace(tmp_path, "calm"), workspace(tmp_path)
     snakemake(calm, "--cores", "2")

@@ -5,7 +5,8 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
-from pipeline.support import SMOKE, snakemake, workspace
+import pytest
+from workflow.support import SMOKE, snakemake, workspace
 
 LIGHT = f"{SMOKE}/data/funnel_scaling.json"
 
@@ -26,6 +27,7 @@ def holder(function, outdir, **env):
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_only_while_the_first_lives(tmp_path):
     folder = workspace(tmp_path)
     with holder("hold_run", folder / SMOKE) as first:

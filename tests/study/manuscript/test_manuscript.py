@@ -4,7 +4,7 @@ import shutil
 import subprocess
 
 import pytest
-from pipeline.support import ROOT, configured
+from workflow.support import ROOT, configured
 
 from marco_paper.errors import StudyError
 from marco_paper.manuscript import text
@@ -79,3 +79,25 @@ def test_a_tex_failure_shows_the_line_that_matters_and_leaves_no_pdf(tmp_path, b
     with pytest.raises(StudyError, match=message):
         build(tmp_path / "paper", body)
     assert not list(tmp_path.glob("**/*.pdf"))
+
+
+def programs(folder, **bodies):
+    for name, body in bodies.items():
+        (folder / name).write_text(f"#!/bin/sh\n{body}\n")
+        (folder / name).chmod(0o755)
+
+
+@needs_tex
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="TeX is Tectonic here")
+def test_a_pdflatex_without_packages_does_not_hide_a_whole_one(tmp_path, monkeypatch):
+    programs(tmp_path, **dict.fromkeys(["pdflatex", "bibtex", "kpsewhich", "tectonic"], "exit 1"))
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    with pytest.raises(StudyError, match="Undefined control sequence"):
+        build(tmp_path / "paper", r"\misspelt")
+
+
+def test_tectonic_without_a_network_says_where_to_typeset(tmp_path, monkeypatch):
+    programs(tmp_path, tectonic="echo 'error: error sending request for url'; exit 1")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(StudyError, match=r"no network here.*login node"):
+        build(tmp_path / "paper", "")

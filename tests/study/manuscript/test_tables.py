@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-from pipeline.support import ROOT, configured
+from workflow.support import ROOT, configured
 
 from marco_paper import runs
 from marco_paper.deblurring import fast
@@ -18,6 +18,7 @@ from marco_paper.samplers import BATCHED, FAST, SAMPLERS
 
 ESS = {"joint": 20.0, "oneblock": 12_000.0, "marco": 30_000.0, BATCHED: 12_000.0, FAST: 31_000.0}
 SECONDS = {"joint": (40, 0), "oneblock": (4, 16), "marco": (4, 6), BATCHED: (4, 4), FAST: (1, 0)}
+CPU_WAIT = {}
 Y = np.random.default_rng(0).standard_normal((2, 50, 3))
 
 
@@ -27,6 +28,7 @@ def header(sampler, **more):
         **{"sampler": sampler, "chains": 8, "draws": 4000, "acceptance": 0.57, "device": "a CPU"},
         **{"sampling_seconds": chain, "conditional_seconds": conditional, "kernel": "mala"},
         **{"warmup_seconds": 100, "compile_seconds": 100, "kernel_reason": "100% asked_for"},
+        "cpu_wait": CPU_WAIT.get(sampler, 0.0),
         **more,
     }
 
@@ -96,6 +98,16 @@ def test_the_highest_converged_value_is_shaded(tmp_path, monkeypatch, rhat, shad
 def test_times_from_different_devices_come_with_a_warning(tmp_path, device):
     text = section("deblurring", deblurring_files(tmp_path, joint_device=device).section)
     assert (r"\mixeddevices{a GPU and a CPU}" in text) == (device == "a GPU")
+
+
+@pytest.mark.parametrize("wait", [0.02, 0.4])
+def test_times_from_a_busy_machine_are_marked(tmp_path, monkeypatch, wait):
+    monkeypatch.setitem(CPU_WAIT, "oneblock", wait)
+    to = deblurring_files(tmp_path)
+    assert pd.read_csv(to.timings)["seconds_contended"].tolist() == [0, 0, wait > 0.1, 0]
+    text = section("deblurring", to.section)
+    marked = r"\ensuremath{20.0}\rlap{\textsuperscript{\ddag}}"
+    assert (r"\busymachine" in text) == (marked in text) == (wait > 0.1)
 
 
 def test_a_stuck_sampler_is_still_reported_and_drawn(tmp_path, monkeypatch):

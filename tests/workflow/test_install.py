@@ -6,7 +6,7 @@ import sys
 import sysconfig
 
 import pytest
-from pipeline.support import ROOT, SMOKE, WHOLE, job_records
+from workflow.support import ROOT, SMOKE, job_records
 
 from marco_paper.files import read_json
 
@@ -19,11 +19,11 @@ def run(*command, cwd=None):
     return done.stdout.strip()
 
 
-def install(url, environment):
+def install(url, environment, whole):
     run(sys.executable, "-m", "venv", "--without-pip", environment)
     python = environment / "bin/python"
     pip = [sys.executable, "-m", "pip", "--python", python, "install", "--quiet"]
-    if WHOLE:
+    if whole:
         run(*pip, "--constraint", ROOT / "constraints.txt", f"marco-mcmc[paper] @ {url}")
     else:  # borrow the dependencies, which take minutes to install
         run(*pip, "--no-deps", url)
@@ -31,8 +31,14 @@ def install(url, environment):
         (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_package_builds_in_any_folder(tmp_path, source):
+@pytest.mark.parametrize(
+    ("source", "whole"),
+    [
+        pytest.param("wheel", False, marks=pytest.mark.slow),
+        pytest.param("git", True, marks=pytest.mark.whole),
+    ],
+)
+def test_an_installed_package_builds_in_any_folder(tmp_path, source, whole):
     if source == "wheel":
         run(*UV, "build", "--wheel", "--out-dir", tmp_path, ROOT)
         url, commit = next(tmp_path.glob("*.whl")).as_uri(), None
@@ -42,20 +48,23 @@ def test_an_installed_package_builds_in_any_folder(tmp_path, source):
     else:
         pytest.skip("this copy is not a git checkout")
     environment, study = tmp_path / "mon env", tmp_path / "étude 1"
-    install(url, environment)
+    install(url, environment, whole)
 
     title = r"a_b 5% & #1 \c"
-    outdir = SMOKE if WHOLE else rf"results/{title}"
-    target = [] if WHOLE else ["schematic"]
+    outdir = SMOKE if whole else rf"results/{title}"
+    target = [] if whole else ["schematic"]
     options = [*target, "--smoke", "--config", f"title={title}", f"outdir={outdir}"]
     run(environment / "bin/marco-paper", "étude 1", *options, cwd=tmp_path)
 
     assert (study / outdir / "figures/schematic.pdf").read_bytes().startswith(b"%PDF")
     software = job_records(study / outdir)["schematic"]["software"]
     assert (software["commit"], software["modified"]) == (commit, False)
-    if WHOLE:
+    assert f"marco-mcmc[paper] @ {url}" in (study / "environment.yml").read_text()
+    assert (study / "constraints.txt").is_file()
+    if whole:
         assert read_json(study / SMOKE / "provenance.json")["config"]["title"] == title
         assert run("pdftotext", study / SMOKE / "paper.pdf", "-").startswith(title)
+        run(environment / "bin/marco-paper", study, "--smoke", "--report", "report.html")
 
 
 def test_the_library_and_its_commands_import_no_extra():

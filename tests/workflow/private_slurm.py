@@ -1,4 +1,4 @@
-"""A one-node SLURM on loopback with a stand-in GPU, which lives as long as a `with` block."""
+"""A one-node SLURM on loopback with stand-in GPUs, which lives as long as a `with` block."""
 
 import getpass
 import os
@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import psutil
-from pipeline.support import wait_for
+from workflow.support import wait_for
 
 COMMANDS = "sacct sacctmgr sbatch scancel scontrol sinfo squeue srun sshare"
+GPUS = ("standin", "stand-in")
 SEARCH_PATH = f"{os.environ['PATH']}:/usr/sbin"
 
 SLURM_CONF = """\
@@ -43,7 +44,7 @@ MinJobAge=3600
 KillWait=2
 ReturnToService=2
 GresTypes=gpu
-NodeName={host} NodeAddr={address} CPUs=2 RealMemory=16000 Gres=gpu:standin:1
+NodeName={host} NodeAddr={address} CPUs=3 RealMemory=16000 Gres=gpu:standin:1,gpu:stand-in:1
 PartitionName=main Nodes=ALL Default=YES State=UP
 PartitionName=accelerated Nodes=ALL State=UP
 """
@@ -110,7 +111,10 @@ def _configure(folder):
             host=host, address=address, user=getpass.getuser(), folder=folder, ports=ports
         )
     )
-    (folder / "gres.conf").write_text("Name=gpu Type=standin File=/dev/null\n")
+    gpus = (f"Name=gpu Type={kind} File={folder}/gpu{i}\n" for i, kind in enumerate(GPUS))
+    (folder / "gres.conf").write_text("".join(gpus))
+    for number, device in enumerate(("/dev/null", "/dev/zero")):
+        (folder / f"gpu{number}").symlink_to(device)
     (folder / "munge.key").write_bytes(os.urandom(128))
     (folder / "munge.key").chmod(0o600)
     for name in ("state", "spool", "bin"):
