@@ -129,6 +129,16 @@ def two_at_a_time(workflow: Any, outdir: str, disk_bytes: int) -> Callable[[int]
     return lambda most: partial(threads, most)
 
 
+def few_workers(workflow: Any, name: str) -> dict[str, Any]:
+    """A resource that holds a rule's local jobs to half the cores, beside other rules' jobs.
+
+    Fewer workers then trace and compile for them. Give the rule a high priority.
+    """
+    cores = workflow.resource_settings.cores
+    workflow.register_resource(name, max(1, cores // 2) if isinstance(cores, int) else 1)
+    return {name: lambda wildcards: 0 if _on_cluster(workflow) else 1}
+
+
 def _on_cluster(workflow: Any) -> bool:
     planned = workflow.dryrun and workflow.resource_settings.nodes is not None
     return bool(workflow.non_local_exec or workflow.remote_exec or planned)

@@ -1,5 +1,6 @@
 """Holding a job to the CPUs and the GPU that it was given."""
 
+import ctypes
 import fcntl
 import logging
 import os
@@ -14,6 +15,7 @@ from typing import IO
 
 from marco_paper.errors import StudyError
 
+_MALLOC_SETTINGS = {-1: 2**27, -2: 2**24, -3: 2**25}  # M_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD
 _claims: list[IO[str]] = []  # open until the process ends
 
 
@@ -59,6 +61,13 @@ def _claim(cpu: int) -> bool:
         return False
     _claims.append(file)
     return True
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing back work arrays, whose pages the kernel would clear at each use."""
+    if platform.system() == "Linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for parameter, size in _MALLOC_SETTINGS.items():
+            tune(parameter, size)
 
 
 def keep_to_device(gpu: bool) -> None:

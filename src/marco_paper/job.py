@@ -60,6 +60,7 @@ def job(
         _send_output_to(log)
         _reset_peak_memory()
         gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
+        devices.keep_freed_memory()
         devices.keep_to_device(gpu)
         made_from: dict[str, Any] = {"software": provenance.software()}
         if script := recipes.script_of(snakemake.rule):

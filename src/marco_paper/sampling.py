@@ -53,6 +53,7 @@ def over_repeats(headers: list[dict[str, Any]], draws: int) -> dict[str, Any]:
     }
     return {
         **{name: statistics.median(values) for name, values in seconds.items()},
+        "device": headers[0]["device"],
         "cpu_wait": statistics.median(header["cpu_wait"] for header in headers),
         "repeats": seconds | {"draws": timed},
     }

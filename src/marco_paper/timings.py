@@ -1,9 +1,22 @@
-"""The columns that say how far a run's times can be trusted."""
+"""A run's times as they are reported, and how far they can be trusted."""
 
 import math
 from typing import Any
 
+from marco_paper.runs import Run
+from marco_paper.sampler_names import BATCHED
+
 CONTENDED = 0.1  # of the CPU time that a run wanted. If it waited for more, its times are marked.
+
+
+def retimed(run: Run, others: dict[str, Run]) -> Run:
+    """`run` with the times that one job took of all samplers, if `others` holds them."""
+    sampler = run.header["sampler"]
+    timings = others[BATCHED].header.get("timings", {}) if BATCHED in others else {}
+    if sampler == BATCHED or sampler not in timings:
+        return run
+    stored = {"seconds_with_storage": run.total_seconds}
+    return Run(run.header | stored | timings[sampler], run.arrays)
 
 
 def reliability(header: dict[str, Any]) -> dict[str, Any]:

@@ -7,12 +7,16 @@ import threading
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
-from marco_paper import contention, runs
-from marco_paper.deblurring import sampling
-from marco_paper.timings import CONTENDED, reliability
+import marco
+from marco_paper import contention
+from marco_paper.deblurring import timing
+from marco_paper.runs import Run
+from marco_paper.sampler_names import BATCHED, SAMPLERS
+from marco_paper.timings import CONTENDED, reliability, retimed
 
 on_linux = pytest.mark.skipif(not Path("/proc/self/schedstat").exists(), reason="not measurable")
 
@@ -49,30 +53,27 @@ def test_only_waiting_for_anothers_cpu_counts(monkeypatch, cpu, waited, share):
     assert wait.share == pytest.approx(share)
 
 
-@pytest.mark.parametrize("sampler", ["joint", "oneblock", "marco"])
-def test_the_times_are_those_of_repeats_that_store_no_image(tmp_path, monkeypatch, sampler):
-    import jax
+def test_the_times_are_those_of_repeats_in_turns_that_store_no_image(monkeypatch):
+    order, seconds = [], [9, 1, 2, 3, 4]
 
-    seconds = iter([1000, 9, 1, 2, 3, 4])
-
-    def run_sampler(model, name, seed, sizes, store=None, conditional=True):
+    def run_sampler(model, sampler, seed, sizes, conditional=True):
         x = jax.eval_shape(model.sample_conditional, jax.random.key(0), np.zeros(3, np.float32))
-        assert (conditional and x.size > 1) == (store is not None)
-        if store:
-            (store / "x.npy").touch()
-        took = next(seconds)
+        assert x.size == 1 if conditional else sampler == "joint"
+        took = seconds[order.count(sampler)]
+        order.append(sampler)
         times = {"sampling_seconds": took, "conditional_seconds": 2 * took, "cpu_wait": took / 10}
-        return runs.Run(sizes | times, {}), None
+        return Run(sizes | times | {"device": "a CPU"}, {}), None
 
-    monkeypatch.setattr(sampling, "run_sampler", run_sampler)
-    data, run, draws = (tmp_path / name for name in ("data.npz", "run.npz", "x.npy"))
-    runs.save(data, {"noise_sd": 0.01, "seed": 0}, {"observed": np.zeros((8, 8))})
+    monkeypatch.setattr(timing, "run_sampler", run_sampler)
+    model = marco.models.deblurring(np.zeros((8, 8)))
 
-    sampling.sample(data, sampler, {"chains": 2, "warmup": 50, "draws": 1000}, 0.1, run, draws)
+    timings = timing.time_samplers(model, 0, {"chains": 2, "warmup": 50, "draws": 1000})
 
-    header = runs.load(run).header
+    assert order == [*SAMPLERS, BATCHED] * 5
+    stored = Run({"sampler": "marco", "sampling_seconds": 100, "conditional_seconds": 900}, {})
+    header = retimed(stored, {BATCHED: Run({"timings": timings}, {})}).header
     assert (header["sampling_seconds"], header["conditional_seconds"]) == (30, 60)
-    assert header["seconds_with_storage"] == 3000
+    assert header["seconds_with_storage"] == 1000
     found = reliability(header)
     assert (found["total_seconds_low"], found["total_seconds_high"]) == (30, 270)
     assert (found["repeats"], found["cpu_wait_per_sec"], found["seconds_contended"]) == (5, 0.3, 1)

@@ -118,6 +118,7 @@ def test_samplers_ask_for_a_gpu_until_one_key_says_cpu_and_larger_problems_for_m
     small = requests(built)
     on_gpus = {rule for rule in small if small[rule].get("gpu") == "1"}
     assert on_gpus == SAMPLING | {"restore_photographs"}
+    assert small["sample_funnel_grid"]["funnel_grid"] == "0"  # a cluster takes them all at once
     assert all(int(small[rule]["mem_mb"]) > 4000 for rule in on_gpus)
 
     sizes = ["deblurring={size: 512}", "sampling={draws: 40000}"]

@@ -129,7 +129,7 @@ rule deblurring_figures:
 rule compare_kernels:
     input:
         data=rules.blur_image.output.data,
-        runs=expand(DEBLURRING_RUN, sampler=["marco", FAST]),
+        runs=expand(DEBLURRING_RUN, sampler=["marco", FAST, BATCHED]),
     output:
         table=f"{OUT}/figures/deblurring/kernel_comparison.csv",
         figure=report(

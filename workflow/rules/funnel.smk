@@ -1,6 +1,7 @@
 # Neal's funnel: a demonstration in two dimensions, and the scaling study.
 
 from marco_paper import costs
+from marco_paper.cluster import few_workers
 from marco_paper.recipes import take
 from marco_paper.sampler_names import BATCHED, SAMPLERS
 
@@ -58,10 +59,12 @@ rule sample_funnel_grid:
     wildcard_constraints:
         sampler="|".join(SAMPLERS),
         seed=r"\d+",
+    priority: 3
     conda:
         ENVIRONMENT
     resources:
         **needs(**costs.funnels(config, len(SCALING["sigmas"]), SCALING["dims"]), sampling=True),
+        **few_workers(workflow, "funnel_grid"),
     params:
         **take(config, sizes="sampling"),
     script:

@@ -12,7 +12,7 @@ from marco_paper.files import PathLike, write_csv, write_json
 from marco_paper.runs import Run
 from marco_paper.samplers import COLORS, FAST
 from marco_paper.style import new_figure, save_figure
-from marco_paper.timings import reliability
+from marco_paper.timings import reliability, retimed
 
 _SYMBOLS = (r"$\log s_1$", r"$\log s_2$", r"$\mathrm{artanh}\,\rho$")
 _LAGS = 30
@@ -20,7 +20,8 @@ _LAGS = 30
 
 def write_comparison(data_path: PathLike, run_paths: Iterable[PathLike], to: Any) -> None:
     """Write the files `to.table`, `to.figure` and `to.section`."""
-    true_y, chains = runs.load(data_path).arrays["true_y"], runs.load_by_sampler(run_paths)
+    true_y, given = runs.load(data_path).arrays["true_y"], runs.load_by_sampler(run_paths)
+    chains = {name: retimed(given[name], given) for name in ("marco", FAST)}
     mala, auto = (parameter_rows(chains[name], true_y) for name in ("marco", FAST))
     for ours, theirs in zip(auto, mala, strict=True):
         error = np.hypot(ours["mcse"], theirs["mcse"])

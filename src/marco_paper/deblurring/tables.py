@@ -9,7 +9,7 @@ from marco_paper import runs
 from marco_paper.files import PathLike, write_csv, write_json
 from marco_paper.runs import Run
 from marco_paper.samplers import BATCHED, SAMPLERS
-from marco_paper.timings import reliability
+from marco_paper.timings import reliability, retimed
 
 PARAMETERS = ("log_s1", "log_s2", "atanh_rho")
 # The paper's LaTeX reads rows by position, and has joint and marco first.
@@ -25,6 +25,8 @@ def write_tables(
     """Write the files `to.parameters`, `to.timings`, `to.pixels` and `to.section`."""
     data = runs.load(data_path).arrays
     chains, pixels = runs.load_by_sampler(run_paths), runs.load_by_sampler(pixel_paths)
+    pixels = {name: retimed(run, chains) for name, run in pixels.items()}
+    chains = {name: retimed(run, chains) for name, run in chains.items()}
     pixels[BATCHED] = Run(chains[BATCHED].header, pixels["oneblock"].arrays)
     parameters = {name: parameter_rows(chains[name], data["true_y"]) for name in _ROW_ORDER}
     timings = {name: _timing_row(chains[name]) for name in (*_ROW_ORDER, BATCHED)}

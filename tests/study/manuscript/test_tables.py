@@ -18,7 +18,7 @@ from marco_paper.samplers import BATCHED, FAST, SAMPLERS
 
 ESS = {"joint": 20.0, "oneblock": 12_000.0, "marco": 30_000.0, BATCHED: 12_000.0, FAST: 31_000.0}
 SECONDS = {"joint": (40, 0), "oneblock": (4, 16), "marco": (4, 6), BATCHED: (4, 4), FAST: (1, 0)}
-CPU_WAIT = {}
+CPU_WAIT, TIMINGS = {}, {}
 Y = np.random.default_rng(0).standard_normal((2, 50, 3))
 
 
@@ -51,6 +51,7 @@ def deblurring_files(folder, joint_rhat=1.3, joint_device="a CPU", fast_shift=0.
     for name in ESS:
         rhat = joint_rhat if name == "joint" else 1.0
         about = header(name, device=joint_device if name == "joint" else "a CPU")
+        about |= {"timings": TIMINGS} if name == BATCHED else {}
         y = {"y": Y + fast_shift * (name == FAST)}
         runs.save(
             folder / f"{name}.npz", about, y | diagnostics("y", ESS[name] * np.r_[1, 2, 3], rhat)
@@ -108,6 +109,15 @@ def test_times_from_a_busy_machine_are_marked(tmp_path, monkeypatch, wait):
     text = section("deblurring", to.section)
     marked = r"\ensuremath{20.0}\rlap{\textsuperscript{\ddag}}"
     assert (r"\busymachine" in text) == (marked in text) == (wait > 0.1)
+
+
+def test_every_table_takes_the_times_of_the_one_job_that_timed_all(tmp_path, monkeypatch):
+    monkeypatch.setitem(TIMINGS, "marco", {"sampling_seconds": 2, "conditional_seconds": 3})
+    to = deblurring_files(tmp_path)
+    times = pd.read_csv(to.timings, index_col="sampler").loc["marco"]
+    assert times[["total_seconds", "seconds_with_storage"]].tolist() == [5, 10]
+    assert pd.read_csv(to.parameters)["ess_per_sec"][3] == 30_000 / 2
+    assert pd.read_csv(to.pixels)["marco_ess_per_sec_ratio"][1] == 2.5 * 20 / 5
 
 
 def test_a_stuck_sampler_is_still_reported_and_drawn(tmp_path, monkeypatch):
