@@ -32,6 +32,8 @@ def main() -> None:
     missed = table[table["verdict"] == "MISSED"]
     print(f"\n{len(missed)} of {(table['verdict'] != '').sum()} limits were missed.")
     print(_report.as_text(missed))
+    lost = table[table["measure"].str.contains("MarCo loses")]
+    print(f"\nMarCo loses in {len(lost)} comparisons.\n{_report.as_text(lost)}")
     print(f"\nThe table and the plot are in {options.outdir}.")
 
 

@@ -1,13 +1,16 @@
-"""`from_numpyro` beside NumPyro's NUTS, on models like those in examples/.
+"""`from_numpyro` beside NumPyro's NUTS and nutpie, on models like those in examples/.
 
-NUTS gets a chain on each of two cores, its default single precision, a dense mass matrix for the
-hyperparameters, and whichever of the centred and non-centred forms serves it better. MarCo gets
-the centred form and its default kernel. Every run has a fresh process.
+Each peer gets a chain on each of two cores, and whichever of the centred and non-centred forms
+serves its whole call better. NumPyro has its default single precision and a dense mass matrix for
+the hyperparameters. MarCo gets the centred form, finds its sites and chooses its kernel. Every run
+has a fresh process.
 
-ESS is the smallest bulk ESS over all variables. "ESS/s" counts the time after warm-up, which for
-MarCo includes drawing x and checking the draws. "Whole call" is from the model to the draws.
+ESS is the smallest bulk ESS over all variables. "Whole call" is from the model to the result, with
+the packages imported. "After warm-up" includes, for MarCo, drawing x and checking the draws.
 """
 
+import importlib
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +22,7 @@ import numpyro.distributions as dist
 from threadpoolctl import threadpool_limits
 
 import marco
+from benchmarks import _data
 from benchmarks._harness import Row, in_fresh_process
 from benchmarks._numpyro import timed_nuts
 
@@ -37,19 +41,12 @@ def schools(centred: bool) -> None:
     mu = numpyro.sample("mu", dist.Normal(0, 5))
     tau = numpyro.sample("tau", dist.HalfCauchy(5))
     theta = _normal("theta", centred, dist.Normal(mu, tau).expand([8]), lambda z: mu + tau * z)
-    sd = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
-    numpyro.sample("data", dist.Normal(theta, sd), obs=np.array([28.0, 8, -3, 7, -1, 1, 18, 12]))
+    sd, data = _data.schools()
+    numpyro.sample("data", dist.Normal(theta, sd), obs=data)
 
 
 def mixed(centred: bool, groups: int = 1000) -> None:
-    """Correlated intercepts and slopes, two more fixed effects, and 1 to 19 rows a group."""
-    rng = np.random.default_rng(0)
-    group = np.repeat(np.arange(groups), rng.integers(1, 20, groups))
-    t, *covariates, errors = rng.normal(size=(4, len(group)))
-    design = np.column_stack(covariates)
-    lines = rng.multivariate_normal([1, 0.5], [[1, 0.15], [0.15, 0.25]], groups)
-    data = lines[group, 0] + lines[group, 1] * t + design @ [0.3, -0.2] + errors
-
+    group, t, design, data = _data.mixed(groups)
     mu = numpyro.sample("mu", dist.Normal(0, 5).expand([2]))
     beta = numpyro.sample("beta", dist.Normal(0, 5).expand([2]))
     scales = numpyro.sample("scales", dist.HalfNormal(2).expand([2]))
@@ -62,8 +59,7 @@ def mixed(centred: bool, groups: int = 1000) -> None:
 
 
 def process(centred: bool) -> None:
-    grid = np.linspace(0, 10, 40)
-    data = np.sin(grid) + 0.5 * np.sin(2.3 * grid) + np.random.default_rng(0).normal(0, 0.2, 40)
+    grid, data = _data.process()
     amplitude = numpyro.sample("amplitude", dist.LogNormal(0, 0.7))
     length = numpyro.sample("length", dist.LogNormal(0, 0.7))
     noise = numpyro.sample("noise", dist.LogNormal(-1, 1))
@@ -75,11 +71,7 @@ def process(centred: bool) -> None:
 
 
 def inverse(centred: bool) -> None:
-    grid = np.linspace(0, 1, 64)
-    blur = np.exp(-0.5 * ((grid[:, None] - grid) / 0.04) ** 2)
-    blur /= blur.sum(axis=1, keepdims=True)
-    truth = np.exp(-(((grid - 0.25) / 0.06) ** 2)) + 0.6 * ((grid > 0.55) & (grid < 0.8))
-    data = blur @ truth + np.random.default_rng(0).normal(0, 0.02, 64)
+    blur, data = _data.inverse()
     noise = numpyro.sample("noise", dist.LogNormal(-3, 1.5))
     step = numpyro.sample("step", dist.LogNormal(-2, 1.5))
     walk = dist.GaussianRandomWalk(step, 64)
@@ -89,20 +81,17 @@ def inverse(centred: bool) -> None:
 
 class Case(NamedTuple):
     model: Callable[..., None]
-    marginalize: list[str]
     dense_mass: Any
     target_accept: float = 0.8
-    floor: float | None = None
+    floor: float = 1.5  # of the whole call's ESS per second, over NumPyro's
 
 
 MIXED = "mixed model, 1,000 groups"
 CASES = {
-    MIXED: Case(
-        mixed, ["mu", "beta", "line"], [("mu", "beta", "scales", "correlation", "noise")], floor=10
-    ),
-    "eight schools": Case(schools, ["mu", "theta"], False, target_accept=0.9),
-    "Gaussian process, 40 points": Case(process, ["f"], True),
-    "inverse problem, 64 unknowns": Case(inverse, ["signal"], True),
+    MIXED: Case(mixed, [("mu", "beta", "scales", "correlation", "noise")], floor=5),
+    "eight schools": Case(schools, False, target_accept=0.9),
+    "Gaussian process, 40 points": Case(process, True),
+    "inverse problem, 64 unknowns": Case(inverse, True),
 }
 
 
@@ -115,6 +104,10 @@ class Run(NamedTuple):
     def rate(self) -> float:
         return self.ess / self.sampling_seconds
 
+    @property
+    def whole_rate(self) -> float:
+        return self.ess / self.whole_seconds
+
 
 def _smallest_ess(draws: dict[str, Any]) -> float:
     flat = [np.asarray(draws[name], float) for name in draws if not name.endswith("_white")]
@@ -125,8 +118,9 @@ def _smallest_ess(draws: dict[str, Any]) -> float:
 
 
 def run_marco(name: str, seed: int, *options: Any) -> Run:
+    importlib.import_module("arviz")
     case, start = CASES[name], time.perf_counter()
-    model = marco.from_numpyro(case.model, True, *options, marginalize=case.marginalize)
+    model = marco.from_numpyro(case.model, True, *options)
     sizes: dict[str, Any] = {"chains": CHAINS, "warmup": WARMUP, "draws": DRAWS}
     posterior = marco.sample(model, seed, progress=False, **sizes).posterior
     whole = time.perf_counter() - start
@@ -149,38 +143,72 @@ def run_nuts(name: str, seed: int, centred: bool) -> Run:
     return Run(_smallest_ess(draws), seconds, whole)
 
 
-def _compare(name: str, repeats: int) -> tuple[list[Row], list[tuple[Run, float, int]]]:
-    forms = {form: in_fresh_process(run_nuts, name, 0, form)[0] for form in (True, False)}
-    centred = max(forms, key=lambda form: forms[form].rate)
-    nuts = [forms[centred]]
-    nuts += [in_fresh_process(run_nuts, name, seed, centred)[0] for seed in range(1, repeats)]
-    measured = [in_fresh_process(run_marco, name, seed) for seed in range(repeats)]
-    ours = [result[0] for result in measured]
-    pairs = list(zip(ours, nuts, strict=True))
-    peer = f"NUTS ({'centred' if centred else 'non-centred'})"
-    ratios = {
-        "ESS/s": [a.rate / b.rate for a, b in pairs],
-        "ESS per second of the whole call": [
-            a.ess / a.whole_seconds / (b.ess / b.whole_seconds) for a, b in pairs
-        ],
-        "speed of the whole call": [b.whole_seconds / a.whole_seconds for a, b in pairs],
-    }
-    rows = [
-        Row(SUITE, name, "MarCo ESS/s", [run.rate for run in ours], "1/s"),
-        Row(SUITE, name, f"{peer} ESS/s", [run.rate for run in nuts], "1/s"),
-        Row(SUITE, name, "NUTS (other form) ESS/s", [forms[not centred].rate], "1/s"),
-        Row(SUITE, name, "MarCo whole call", [run.whole_seconds for run in ours], "s"),
-        Row(SUITE, name, f"{peer} whole call", [run.whole_seconds for run in nuts], "s"),
-    ]
-    for measure, values in ratios.items():
+def run_nutpie(name: str, seed: int, centred: bool) -> Run:
+    from benchmarks import _nutpie
+
+    case = CASES[name]
+    sizes = {"chains": CHAINS, "cores": CHAINS, "tune": WARMUP, "draws": DRAWS}
+    with threadpool_limits(1, "blas"):
+        draws, seconds, whole = _nutpie.timed(
+            case.model.__name__, centred, seed=seed, target_accept=case.target_accept, **sizes
+        )
+    return Run(_smallest_ess(draws), seconds, whole)
+
+
+Measured = tuple[Run, float, int]  # with the process's seconds and its peak memory
+
+
+def _better_form(peer: Callable[..., Run], name: str, repeats: int) -> tuple[str, list[Measured]]:
+    forms = {form: in_fresh_process(peer, name, 0, form) for form in (True, False)}
+    centred = max(forms, key=lambda form: forms[form][0].whole_rate)
+    more = [in_fresh_process(peer, name, seed, centred) for seed in range(1, repeats)]
+    return "centred" if centred else "non-centred", [forms[centred], *more]
+
+
+def _compare(name: str, repeats: int) -> tuple[list[Row], list[Measured]]:
+    ours = [in_fresh_process(run_marco, name, seed) for seed in range(repeats)]
+    rows = []
+
+    def describe(sampler: str, runs: list[Measured]) -> None:
+        rows.append(
+            Row(SUITE, name, f"{sampler} whole call", [r.whole_seconds for r, *_ in runs], "s")
+        )
+        rows.append(Row(SUITE, name, f"{sampler} least ESS", [r.ess for r, *_ in runs], ""))
+
+    def ratio(measure: str, values: list[float], floor: float | None = None) -> None:
         verdict = " (MarCo loses)" if np.median(values) < 1 else ""
-        floor = CASES[name].floor if measure == "ESS/s" else None
-        rows.append(Row(SUITE, name, f"{measure}, MarCo / NUTS{verdict}", values, "x", floor))
-    return rows, measured
+        rows.append(Row(SUITE, name, measure + verdict, values, "x", floor))
+
+    describe("MarCo", ours)
+    for peer, function, runs in (("NUTS", run_nuts, repeats), ("nutpie", run_nutpie, 1)):
+        form, theirs = _better_form(function, name, runs)
+        describe(f"{peer} ({form})", theirs)
+        pairs = list(zip(ours, itertools.cycle(theirs)))
+        floor = CASES[name].floor if peer == "NUTS" else None
+        ratio(
+            f"ESS/s of the whole call, over {peer}",
+            [a[0].whole_rate / b[0].whole_rate for a, b in pairs],
+            floor,
+        )
+        ratio(
+            f"the same with start-up and imports, over {peer}",
+            [a[0].ess / a[1] / (b[0].ess / b[1]) for a, b in pairs],
+        )
+        if peer == "NUTS":
+            floor = 10 if name == MIXED else None
+            ratio(
+                "ESS/s after warm-up, over NUTS", [a[0].rate / b[0].rate for a, b in pairs], floor
+            )
+        else:  # nutpie does not time its warm-up apart, so every step is taken to cost the same
+            share = DRAWS / (WARMUP + DRAWS)
+            ratio(
+                "ESS/s after warm-up, over nutpie",
+                [share * a[0].rate / b[0].rate for a, b in pairs],
+            )
+    return rows, ours
 
 
 def run(repeats: int) -> list[Row]:
-    """The case with a floor is repeated. The others run once, to keep the suite short."""
     rows, small = _compare(MIXED, repeats)
     large, _, peak = in_fresh_process(run_marco, MIXED, 0, 10_000)
     growth = {
@@ -191,5 +219,5 @@ def run(repeats: int) -> list[Row]:
     for measure, values in growth.items():
         rows.append(Row(SUITE, "10,000 groups / 1,000 groups", measure, values, "x", ceiling=15))
     for name in CASES:
-        rows += [] if name == MIXED else _compare(name, 1)[0]
+        rows += [] if name == MIXED else _compare(name, repeats)[0]
     return rows

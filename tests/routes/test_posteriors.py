@@ -171,3 +171,30 @@ def test_a_model_with_no_y_is_drawn_exactly():
     x = marco.sample(marco.from_numpyro(hierarchy, 2.0, marginalize=["z"])).posterior["x"].values
     assert_mean(x, 0.8 * DATA)
     assert_mean((x - 0.8 * DATA) ** 2, 0.8)
+
+
+@pytest.mark.slow
+def test_bambi_formula(example):
+    """Given its scales, each draw of the fixed effects follows generalised least squares."""
+    found, draws = example("bambi_formula")
+    days, subject, data = (
+        found["frame"][name].to_numpy() for name in ("days", "subject", "reaction")
+    )
+    priors = [
+        found["formula"].backend.model[name].owner.inputs[2:] for name in ("Intercept", "days")
+    ]
+    centre, sd = np.array(
+        [[float(part.eval(mode="FAST_COMPILE")) for part in prior] for prior in priors]
+    ).T
+    design, same, white = np.column_stack([np.ones(180), days]), subject[:, None] == subject, []
+    for at in zip(*np.divmod(np.arange(0, 4000, 10), 1000), strict=True):
+        spreads = draws["1|subject_sigma"][at] ** 2 + draws["days|subject_sigma"][
+            at
+        ] ** 2 * np.outer(days, days)
+        weighted = np.linalg.solve(same * spreads + draws["sigma"][at] ** 2 * np.eye(180), design).T
+        precision = weighted @ design + np.diag(sd**-2)
+        mean = np.linalg.solve(precision, weighted @ data + centre / sd**2)
+        white.append(
+            ([draws["Intercept"][at], draws["days"][at]] - mean) @ np.linalg.cholesky(precision)
+        )
+    assert_mean(np.hstack([white, np.square(white) - 1])[None], 0)

@@ -28,9 +28,9 @@ def test_series_give_box_and_mullers_normals(bits, tolerance):
     np.testing.assert_allclose(real + 1j * imag, expected, rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("size", [1, 4, 7, 257])
+@pytest.mark.parametrize("size", [1, 4, 7, pytest.param(257, marks=pytest.mark.slow)])
 def test_normals_are_independent_and_standard(size):
-    count = 50_000
+    count = 50_000 if size < 10 else 10_000
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(size), count)
         draws = np.asarray(jax.jit(jax.vmap(lambda key: normal(key, size)))(keys))

@@ -15,6 +15,8 @@ from marco.routes._derivation import Derivation
 from marco.routes._gaussian import build_model
 from marco.runtime._runtime import working
 from marco.runtime._traces import leaving_no_trace, trace_wide
+from marco.tracing._indices import Watcher, check_indices
+from marco.tracing._interpreter import arguments_of
 
 
 @leaving_no_trace()
@@ -46,6 +48,7 @@ def from_joint(
         trace, result = trace_wide(log_joint, x_like, y_like)
         if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
             raise ValueError(f"`log_joint` must return one real number, and returns {result}.")
+        _check_indices(trace, x_shapes, y_shapes, y_like)
         derivation = Derivation(trace, x_shapes, ["`log_joint`"])
     lines = [
         "MarCo model, from a joint density",
@@ -53,6 +56,15 @@ def from_joint(
         f"  sampled: {sized(y_shapes)}",
     ]
     return build_model(derivation, x_like, init, starts, _show, Readout(), Origin("\n".join(lines)))
+
+
+def _check_indices(trace: Any, x_shapes: dict, y_shapes: dict, y: PyTree) -> None:
+    rng = np.random.default_rng(0)
+    point = {name: rng.normal(size=shape) for name, shape in x_shapes.items()}
+    leaves = zip(y_shapes, jax.tree.leaves(y), strict=True)
+    point |= {name + " " * (name in point): np.asarray(leaf, float) for name, leaf in leaves}
+    watcher, arguments = Watcher(), arguments_of(trace)
+    check_indices(watcher, trace, list(watcher.run(trace, arguments)), 1, point, arguments)  # type: ignore[arg-type]
 
 
 def _starts(init: Callable[[jax.Array], PyTree]) -> PyTree:

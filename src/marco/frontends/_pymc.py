@@ -21,7 +21,7 @@ def from_pymc(model: Any, marginalize: Iterable[Any] | None = None) -> Model:
     variables' own names.
 
     Args:
-        model: A `pymc.Model`, or a `bambi.Model`.
+        model: A `pymc.Model`.
         marginalize: Free variables that are jointly Gaussian given all the others, or their
             names. By default MarCo takes all that it can, the largest first.
 

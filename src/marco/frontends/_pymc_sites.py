@@ -28,11 +28,17 @@ from marco.frontends._pymc_graphs import generator, snapshot, to_jax
 _FLAT = {"Flat", "HalfFlat"}
 # PyMC leaves constants out of these densities, or does not promise them.
 _UNNORMALISED = ("CAR", "ICAR", "LKJ", "Custom", "Interpolated")
+_SUPPORTS = {"log": "Positive", "logodds": "UnitInterval", "interval": "Interval"}
 _START_RADIUS = 1.0  # PyMC's own jitter
 
 
 def describe(model: Any) -> Description:
-    model = _pymc_model(model)
+    if not isinstance(model, pymc.Model):
+        raise TypeError(
+            f"`model` is a {type(model).__module__}.{type(model).__name__}. Pass a `pymc.Model`. "
+            "From Bambi, make the model with `center_predictors=False`, call its `build()`, and "
+            "pass its `backend.model`."
+        )
     with pytensor.config.change_flags(cxx=""):
         start = model.initial_point(0)
     latent = {rv.name: _site(model, rv, start) for rv in model.free_RVs}
@@ -52,16 +58,6 @@ def describe(model: Any) -> Description:
     )
 
 
-def _pymc_model(model: Any) -> Any:
-    if type(model).__module__.startswith("bambi") and hasattr(model, "build"):
-        if not model.built:
-            model.build()
-        model = model.backend.model
-    if not isinstance(model, pymc.Model):
-        raise TypeError(f"`model` is a {type(model).__name__}. Pass a `pymc.Model`.")
-    return model
-
-
 def _family(rv: Any) -> str:
     return type(rv.owner.op).__name__.strip("_").removesuffix("RV")
 
@@ -72,7 +68,9 @@ def _site(model: Any, rv: Any, start: dict[str, np.ndarray]) -> Site:
     return Site(
         centre.shape,
         _family(rv),
-        None if is_linear else f"the range of its {transform.name} transform",
+        None
+        if is_linear
+        else _SUPPORTS.get(transform.name, f"its {transform.name} transform's range"),
         not rv.dtype.startswith("float"),
         np.asarray(centre, np.float64),
         _START_RADIUS,
@@ -101,6 +99,8 @@ def _evaluator(model: Any) -> Callable[[Arrays], Evaluation]:
     shown = free + model.deterministics
     data = [model.rvs_to_values[rv] for rv in seen]
     parts = [densities, valid, model.replace_rvs_by_values(shown), data]
+    for rv in seen:
+        _check_shapes(rv.name, densities[variables.index(rv)])
     outputs, generators = snapshot([output for part in parts for output in part], {})
     if generators:
         raise ValueError(
@@ -126,6 +126,18 @@ def _evaluator(model: Any) -> Callable[[Arrays], Evaluation]:
         return Evaluation(terms, found, observed, list(factors), named[: len(free)], predict)
 
     return evaluate
+
+
+def _check_shapes(name: str, density: Any) -> None:
+    """PyTensor sees some clashes as soon as the data are constants, but names no variable."""
+    try:
+        snapshot([density], {})
+    except ValueError as error:
+        raise ValueError(
+            f"The data of site {name!r} and its distribution differ in shape, so broadcasting "
+            f"would repeat the observations ({error}). Give both one shape: a column often needs "
+            "`.ravel()`."
+        ) from error
 
 
 def _event_axes(rv: Any) -> int:

@@ -51,7 +51,10 @@ def warm_up(
     metric_init, metric_update, metric_final = mass_matrix_adaptation(diagonal)
     # The last row serves every kept draw: it neither collects nor ends a window.
     schedule = np.zeros((settings.warmup + 1, 2), bool)
-    schedule[:-1] = np.reshape(build_schedule(settings.warmup), (-1, 2))
+    schedule[:-1] = np.reshape(
+        target.runtime.keep(("windows", settings.warmup), lambda: build_schedule(settings.warmup)),
+        (-1, 2),
+    )
 
     def init(start: Any) -> PyTree:
         return *start, step_size.init(1.0), metric_init(target.dim)

@@ -99,7 +99,10 @@ class Watcher(Interpreter):
             mode, fill = op.params["mode"], op.params["fill_value"]
             # `jnp.take` fills with NaN unless told otherwise. Any other mode was asked for.
             nan = mode == GatherScatterMode.FILL_OR_DROP and fill is not None and np.isnan(fill)
-            if mode != GatherScatterMode.PROMISE_IN_BOUNDS and not nan:
+            # `vmap` turns a plain `a[i]` into a gather that clips, in a form that no user writes.
+            mapped = op.params["unique_indices"] and op.params["indices_are_sorted"]
+            mapped &= not op.params["dimension_numbers"].collapsed_slice_dims
+            if mode != GatherScatterMode.PROMISE_IN_BOUNDS and not nan and not mapped:
                 return operands
             axes = op.params["dimension_numbers"].start_index_map
             places: list[Any] = [(1, (..., column), axis) for column, axis in enumerate(axes)]
@@ -115,7 +118,7 @@ class Watcher(Interpreter):
                 _Suspect("outside", index, length, result, op.place, source, nan)
             ):
                 moved = changed[i].value.copy()
-                moved[column] = np.where(outside, _another(index.clip(0, length - 1)), index)
+                moved[column] = np.where(outside, _unlike(source, index.clip(0, length - 1)), index)
                 changed[i] = constant(moved)
         return changed
 
@@ -225,3 +228,11 @@ def _is_index(node: Node) -> bool:
 
 def _another(index: np.ndarray) -> np.ndarray:
     return np.where(index > 0, index - 1, index + 1).astype(index.dtype)
+
+
+def _unlike(source: Node, index: np.ndarray) -> np.ndarray:
+    """Other indices. In a table of codes, neighbours are often equal."""
+    if not source.known or len(source.shape) != 1:
+        return _another(index)
+    table = source.value
+    return np.where(table[index] == table.max(), table.argmin(), table.argmax())
