@@ -18,6 +18,7 @@ from workflow import forked
 ROOT = Path(__file__).parents[2]
 SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
 SMOKE = "results/smoke"
+TINY = ["--config", "funnel={scaling: {sigmas: [3], dims: [2]}}", "theory={draws: 100}"]
 
 # Snakemake's SLURM plugin queries the controller at every start. Keep it from any but our own.
 os.environ["SLURM_CONF"] = os.devnull

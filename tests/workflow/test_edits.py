@@ -26,6 +26,7 @@ CHOICES = {
     "deblurring.noise_sd": (0.01, 0.02),
     "deblurring.prior_sd": (0.0625, 0.1),
     "theory.seed": (0, 1),
+    "theory.draws": (100, 200),
     "calibration.seed": (0, 1),
     "calibration.replicates": (10, 12),
     "restoration.seed": (0, 1),
@@ -61,13 +62,13 @@ def diagnose(draws):
     ("target", "blocks", "rounds"),
     [
         pytest.param("funnel_tables", ("funnel", "sampling"), 1, marks=pytest.mark.slow),
-        pytest.param("manuscript", "", 3, marks=pytest.mark.whole),
+        pytest.param("manuscript", "", 2, marks=pytest.mark.whole),
     ],
     ids=["quick", "long"],
 )
-def test_an_edited_build_equals_a_fresh_one(tmp_path, target, blocks, rounds):
-    rng, folder, edits = random.Random(0), workspace(tmp_path), 3
-    env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled")}
+def test_an_edited_build_equals_a_fresh_one(tmp_path, compiled, target, blocks, rounds):
+    rng, folder, edits = random.Random(0), workspace(tmp_path), 4
+    env = os.environ | compiled
     if target == "funnel_tables":
         (tmp_path / "marco").mkdir()
         (tmp_path / "marco/__init__.py").write_text(STAND_IN)

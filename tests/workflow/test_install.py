@@ -6,7 +6,7 @@ import sys
 import sysconfig
 
 import pytest
-from workflow.support import ROOT, SMOKE, job_records
+from workflow.support import ROOT, SMOKE, TINY, job_records
 
 from marco_paper.files import read_json
 
@@ -38,7 +38,9 @@ def install(url, environment, whole):
         pytest.param("git", True, marks=pytest.mark.whole),
     ],
 )
-def test_an_installed_package_builds_in_any_folder(tmp_path, source, whole):
+def test_an_installed_package_builds_in_any_folder(tmp_path, monkeypatch, compiled, source, whole):
+    for name, value in compiled.items():
+        monkeypatch.setenv(name, value)
     if source == "wheel":
         run(*UV, "build", "--wheel", "--out-dir", tmp_path, ROOT)
         url, commit = next(tmp_path.glob("*.whl")).as_uri(), None
@@ -53,7 +55,7 @@ def test_an_installed_package_builds_in_any_folder(tmp_path, source, whole):
     title = r"a_b 5% & #1 \c"
     outdir = SMOKE if whole else rf"results/{title}"
     target = [] if whole else ["schematic"]
-    options = [*target, "--smoke", "--config", f"title={title}", f"outdir={outdir}"]
+    options = [*target, "--smoke", *TINY, f"title={title}", f"outdir={outdir}"]
     run(environment / "bin/marco-paper", "étude 1", *options, cwd=tmp_path)
 
     assert (study / outdir / "figures/schematic.pdf").read_bytes().startswith(b"%PDF")
@@ -64,7 +66,7 @@ def test_an_installed_package_builds_in_any_folder(tmp_path, source, whole):
     if whole:
         assert read_json(study / SMOKE / "provenance.json")["config"]["title"] == title
         assert run("pdftotext", study / SMOKE / "paper.pdf", "-").startswith(title)
-        run(environment / "bin/marco-paper", study, "--smoke", "--report", "report.html")
+        run(environment / "bin/marco-paper", study, "--smoke", *TINY, "--report", "report.html")
 
 
 def test_the_library_and_its_commands_import_no_extra():

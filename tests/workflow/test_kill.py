@@ -9,6 +9,7 @@ import psutil
 import pytest
 from workflow.support import (
     SMOKE,
+    TINY,
     assert_same_results,
     command,
     job_records,
@@ -74,9 +75,9 @@ def finished_jobs(output):
 
 
 @pytest.mark.whole
-def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path):
-    calm, killed = workspace(tmp_path, "calm"), workspace(tmp_path)
-    snakemake(calm, "--cores", "2")
+def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path, undisturbed, compiled):
+    calm, killed, env = undisturbed("all"), workspace(tmp_path), os.environ | compiled
+    options = ["--cores", "2", *TINY]
     outdir, log, finished = killed / SMOKE, tmp_path / "snakemake.out", {}
 
     for moment, pattern in MOMENTS.items():
@@ -89,7 +90,12 @@ def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path):
 
         with log.open("w") as out:
             run = subprocess.Popen(
-                command("--cores", "2"), cwd=killed, stdout=out, stderr=out, start_new_session=True
+                command(*options),
+                cwd=killed,
+                env=env,
+                stdout=out,
+                stderr=out,
+                start_new_session=True,
             )
         try:
             wait_for(reached, run)
@@ -100,9 +106,9 @@ def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path):
         records = job_records(outdir)
         finished = {name: records[name] for name in finished_jobs(log.read_text())} | finished
 
-    snakemake(killed, "--cores", "2")
+    snakemake(killed, *options, env=env)
 
-    assert_same_results(outdir, calm / SMOKE)
+    assert_same_results(outdir, calm)
     assert len(finished) >= 7
     assert {name: job_records(outdir)[name] for name in finished} == finished, "a job ran twice"
     assert list(outdir.glob("**/.partial-*")) == list(outdir.glob("**/*.npy")) == []

@@ -11,6 +11,7 @@ import pytest
 from workflow.private_slurm import GPUS, private_slurm
 from workflow.support import (
     SMOKE,
+    TINY,
     assert_same_results,
     command,
     job_records,
@@ -47,7 +48,7 @@ def target(request):
 
 
 @pytest.fixture(scope="module")
-def on_cpus(slurm, target, tmp_path_factory):
+def on_cpus(slurm, target, compiled, tmp_path_factory):
     """A run whose first sampling job is cancelled as it runs: its outdir, and that job's id."""
     folder = workspace(tmp_path_factory.mktemp("cluster"))
     log = folder / "snakemake.out"
@@ -58,9 +59,11 @@ def on_cpus(slurm, target, tmp_path_factory):
         return next((job for job in running if "sample_deblurring" in job["Comment"]), None)
 
     with log.open("w") as out:
-        settings = ["--config", "device=cpu", "title=It's $(touch expanded)"]
+        settings = [*TINY, "device=cpu", "title=It's $(touch expanded)"]
         arguments = command(*PROFILE, *settings, target=target)
-        run = subprocess.Popen(arguments, cwd=folder, env=slurm.env, stdout=out, stderr=out)
+        run = subprocess.Popen(
+            arguments, cwd=folder, env=slurm.env | compiled, stdout=out, stderr=out
+        )
     try:
         cancelled = wait_for(sampling, run)
         sampler = cancelled["Comment"].rpartition("wildcards_")[2]
@@ -123,10 +126,8 @@ def test_the_title_never_reaches_a_jobs_shell(on_cpus):
     assert not (on_cpus[0].parents[1] / "expanded").exists()
 
 
-def test_results_on_cpus_equal_a_local_run(on_cpus, target, tmp_path):
-    local = workspace(tmp_path)
-    snakemake(local, "--cores", "2", target=target)
-    assert_same_results(on_cpus[0], local / SMOKE)
+def test_results_on_cpus_equal_a_local_run(on_cpus, target, undisturbed):
+    assert_same_results(on_cpus[0], undisturbed(target))
 
 
 def at_site(folder, **settings):
