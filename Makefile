@@ -12,7 +12,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Snakemake's SLURM plugin queries the controller at every start. No target here needs yours.
 export SLURM_CONF := /dev/null
 
-.PHONY: paper smoke test check lint test-slurm test-whole bench setup tex pins
+.PHONY: paper smoke test check lint test-slurm slurm test-whole bench setup tex pins
 .NOTPARALLEL:
 
 paper: tex
@@ -38,16 +38,17 @@ lint: $(INSTALLED)
 	$(BIN)/snakefmt --check Snakefile workflow/rules
 	$(BIN)/snakemake --lint
 
-test-slurm: tex
+test-slurm: slurm
+	$(BIN)/pytest -m 'slurm and not whole' tests/workflow
+
+slurm: tex
 	@PATH="$$PATH:/usr/sbin"; for program in slurmctld slurmd sbatch munged; do \
 	    command -v $$program >/dev/null || exec .ci/install-system slurmctld slurmd slurm-client munge; \
 	done
-	$(BIN)/pytest -m slurm tests/pipeline
 
-# The kill, install and SLURM tests again, each through the whole smoke build to its PDF.
-test-whole: tex
-	MARCO_TEST_WHOLE=1 $(BIN)/pytest tests/pipeline/test_kill.py tests/pipeline/test_install.py
-	MARCO_TEST_WHOLE=1 $(MAKE) test-slurm
+# Long statistical runs, and builds that go all the way to the PDF.
+test-whole: slurm smoke
+	MARCO_SMOKE_OUTPUT='$(CURDIR)/results/smoke' $(BIN)/pytest -m whole
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks

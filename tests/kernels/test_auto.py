@@ -28,7 +28,17 @@ def is_right(marginal, posterior):
     return error < 4.5 and ess > 500
 
 
-@pytest.mark.parametrize("name", [*marginals.UNIMODAL, *marginals.MULTIMODAL])
+LONG = ("high-dimensional", "one heavy tail in twenty", "a thin curved ridge")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.whole] * (name in LONG))
+        for name in (*marginals.UNIMODAL, *marginals.MULTIMODAL)
+    ],
+)
 def test_auto_is_right_without_a_warning(name):
     marginal = {**marginals.UNIMODAL, **marginals.MULTIMODAL}[name]
     posterior, doubts = run(marginal)
@@ -39,7 +49,14 @@ def test_auto_is_right_without_a_warning(name):
     assert "Pareto k" in posterior.attrs["kernel_reason"]
 
 
-@pytest.mark.parametrize("name", ["high-dimensional", "high-dimensional and badly scaled"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("high-dimensional", marks=pytest.mark.whole),
+        "high-dimensional and badly scaled",
+    ],
+)
 def test_without_the_fallback_hard_marginals_fail(name, monkeypatch):
     monkeypatch.setattr(_weights.Evidence, "good", True)
     posterior, doubts = run(marginals.UNIMODAL[name])
@@ -48,6 +65,7 @@ def test_without_the_fallback_hard_marginals_fail(name, monkeypatch):
     assert "covers the posterior poorly" in doubts[0]
 
 
+@pytest.mark.slow
 def test_modes_that_nuts_cannot_cross_warn(monkeypatch):
     monkeypatch.setattr(_weights.Evidence, "good", False)
     # Every chain stays in one mode, so R-hat sees nothing.
@@ -71,6 +89,7 @@ def test_independence_is_exact_with_a_wrong_fit_and_across_segments(monkeypatch)
     assert_mean(sample_stats["accepted"] - sample_stats["acceptance_rate"], 0)
 
 
+@pytest.mark.slow
 def test_size_limit_of_the_fit():
     model = marginals.gaussian(_pilot.MOST_DIMENSIONS + 1).model()
     with pytest.raises(ValueError, match="at most 500 dimensions"):

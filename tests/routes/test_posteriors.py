@@ -14,7 +14,7 @@ from scipy import stats
 import marco
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-pytestmark = pytest.mark.filterwarnings("error::marco.ConvergenceWarning")
+pytestmark = [pytest.mark.filterwarnings("error::marco.ConvergenceWarning"), pytest.mark.slow]
 
 
 @pytest.fixture
@@ -173,7 +173,6 @@ def test_a_model_with_no_y_is_drawn_exactly():
     assert_mean((x - 0.8 * DATA) ** 2, 0.8)
 
 
-@pytest.mark.slow
 def test_bambi_formula(example):
     """Given its scales, each draw of the fixed effects follows generalised least squares."""
     found, draws = example("bambi_formula")

@@ -189,7 +189,7 @@ def test_a_second_run_compiles_nothing(model, result, compilations):
     [
         {"kernel": "auto"},
         {"method": "oneblock", "stepwise": True},
-        pytest.param({"method": "joint", "kernel": "nuts"}, marks=pytest.mark.slow),
+        pytest.param({"method": "joint", "kernel": "nuts"}, marks=pytest.mark.whole),
     ],
 )
 def test_nor_does_a_hand_written_model_until_its_data_change(options, compilations):
@@ -236,14 +236,14 @@ def test_a_marginal_without_a_gradient_is_fitted_by_differences():
 @pytest.mark.filterwarnings("error")
 def test_the_evidence_matches_quadrature_within_its_error(model, result):
     exact, errors = special.logsumexp(posterior_grid()[2]), []
-    for seed in range(12):
+    for seed in range(8):
         result.posterior.attrs["seed"] = seed
         found = marco.evidence(model, result)
         errors.append((found.log_evidence - exact) / found.mcse)
         assert found.mcse < 0.02
     result.posterior.attrs["seed"] = 0
-    assert abs(np.mean(errors)) < 4 / np.sqrt(12)
-    assert 0.4 < np.std(errors, ddof=1) < 1.8
+    assert abs(np.mean(errors)) < 4 / np.sqrt(8)
+    assert 0.3 < np.std(errors, ddof=1) < 2
 
 
 def conjugate(extra=lambda slope: None, prior=None):

@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -68,7 +69,9 @@ def from_numpyro(
 def _first_reading(trace: Callable[[dict[str, Any]], Traced], given: dict[str, Any]) -> Traced:
     """The arguments as given come first, since a model may be written for pandas or for lists."""
     try:
-        return trace(given)
+        with warnings.catch_warnings():  # JAX still takes a list in places, but complains
+            warnings.filterwarnings("error", ".*requires ndarray or scalar", DeprecationWarning)
+            return trace(given)
     except Exception as error:
         failures = [error]
     for arguments in readings(given):
@@ -76,6 +79,8 @@ def _first_reading(trace: Callable[[dict[str, Any]], Traced], given: dict[str, A
             return trace(arguments)
         except Exception as error:
             failures.append(error)
+    if isinstance(failures[0], DeprecationWarning):
+        return trace(given)
     # A model that asks for `.values` fails on arrays, but that is not what went wrong first.
     telling = [error for error in failures[1:2] if not isinstance(error, AttributeError)]
     failure = (telling or failures)[0]

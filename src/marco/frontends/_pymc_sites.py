@@ -47,11 +47,17 @@ def describe(model: Any) -> Description:
     named = model.named_vars_to_dims
     dims = {name: tuple(named.get(name, ())) for name in (*latent, *other)}
     coords = {axis: labels for axis, labels in model.coords.items() if labels is not None}
+    try:
+        evaluate = _evaluator(model)
+    except ValueError:
+        for rv in model.observed_RVs:
+            _check_shapes(model, rv)
+        raise
     return Description(
         "PyMC",
         latent,
         other,
-        _evaluator(model),
+        evaluate,
         _unconstrainer(model),
         Axes(dims, coords, by_default=True),
         _unnormalised(model),
@@ -99,8 +105,6 @@ def _evaluator(model: Any) -> Callable[[Arrays], Evaluation]:
     shown = free + model.deterministics
     data = [model.rvs_to_values[rv] for rv in seen]
     parts = [densities, valid, model.replace_rvs_by_values(shown), data]
-    for rv in seen:
-        _check_shapes(rv.name, densities[variables.index(rv)])
     outputs, generators = snapshot([output for part in parts for output in part], {})
     if generators:
         raise ValueError(
@@ -128,13 +132,13 @@ def _evaluator(model: Any) -> Callable[[Arrays], Evaluation]:
     return evaluate
 
 
-def _check_shapes(name: str, density: Any) -> None:
-    """PyTensor sees some clashes as soon as the data are constants, but names no variable."""
+def _check_shapes(model: Any, rv: Any) -> None:
+    """PyTensor sees some clashes by itself, but names no variable."""
     try:
-        snapshot([density], {})
+        snapshot(model.logp([rv], sum=False), {})
     except ValueError as error:
         raise ValueError(
-            f"The data of site {name!r} and its distribution differ in shape, so broadcasting "
+            f"The data of site {rv.name!r} and its distribution differ in shape, so broadcasting "
             f"would repeat the observations ({error}). Give both one shape: a column often needs "
             "`.ravel()`."
         ) from error

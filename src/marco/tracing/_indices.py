@@ -99,9 +99,9 @@ class Watcher(Interpreter):
             mode, fill = op.params["mode"], op.params["fill_value"]
             # `jnp.take` fills with NaN unless told otherwise. Any other mode was asked for.
             nan = mode == GatherScatterMode.FILL_OR_DROP and fill is not None and np.isnan(fill)
-            # `vmap` turns a plain `a[i]` into a gather that clips, in a form that no user writes.
-            mapped = op.params["unique_indices"] and op.params["indices_are_sorted"]
-            mapped &= not op.params["dimension_numbers"].collapsed_slice_dims
+            # `vmap` turns a plain `a[i]` into a gather that clips, but keeps the axis.
+            collapsed = op.params["dimension_numbers"].collapsed_slice_dims
+            mapped = mode == GatherScatterMode.CLIP and not collapsed
             if mode != GatherScatterMode.PROMISE_IN_BOUNDS and not nan and not mapped:
                 return operands
             axes = op.params["dimension_numbers"].start_index_map
