@@ -71,3 +71,8 @@ def test_if_none_does_each_reason_is_given():
 
     with pytest.raises(ValueError, match=r"(?s)No site.*'level'.*StudentT.*'noise'.*constrained"):
         marco.from_numpyro(program)
+
+
+def test_missing_data_are_not_blamed_on_a_site():
+    with pytest.raises(ValueError, match=r"^The log density is not finite.*'response'.*mask"):
+        marco.from_numpyro(intercepts, dose=np.where(GROUP == 3, np.nan, DOSE))

@@ -87,14 +87,17 @@ def _greedily(
         with contextlib.suppress(ValueError):
             return derive(set(candidates)), reasons
     taken: set[str] = set()
-    best = None
+    best = bad_data = None
     for name in candidates:
         try:
             best = derive(taken | {name})
             taken.add(name)
         except ValueError as error:
+            bad_data = error if str(error).startswith("The log density is not finite") else bad_data
             cause = str(error).split(". Marginalise")[0].rstrip(".")
             reasons[name] = f"was refused, as {cause[0].lower()}{cause[1:]}"
+    if best is None and bad_data is not None:
+        raise bad_data
     if best is None:
         lines = (f"\n  {name!r} ({site.family}) {reasons[name]}" for name, site in sites.items())
         raise ValueError(

@@ -215,7 +215,10 @@ def _message(suspect: _Suspect, sites: Mapping[str, Node]) -> str:
             f"A negative index is before the start of {what}, whose axis has length {length}"
             f"{place}. If it marks a missing group, drop those rows or mask them."
         )
-    cure = _FROM_ONE if index.min() >= 1 else "Make the array longer, or mask those rows."
+    from_one = index.min() >= 1 and index.max() == length
+    cure = (
+        _FROM_ONE if from_one else "Recode the groups, make the array longer, or mask those rows."
+    )
     return (
         f"Index {index.max()} is past the end of {what}, whose axis has length {length}{place}. "
         f"JAX would not say so. {cure} `pandas.factorize` numbers any labels from 0."
