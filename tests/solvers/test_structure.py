@@ -191,12 +191,6 @@ def test_a_link_that_vanishes_at_the_start_is_kept():
 
 
 def test_past_the_size_limit_the_dense_path_refuses():
-    def chain(x, y):
-        return -(x @ x + jnp.sum(jnp.diff(x) ** 2))
-
-    with pytest.raises(ValueError, match=r"too large: the 50,000 elements of 'x'.*2,000"):
-        marco.from_joint(chain, np.zeros(50_000), start_at_zero)
-
     with pytest.raises(ValueError, match="too large: one sum ties 5,000"):
         marco.from_joint(lambda x, y: -jnp.sum((x - x.mean()) ** 2), np.zeros(5000), start_at_zero)
 

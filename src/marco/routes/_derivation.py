@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from marco.runtime._host import with_differences
 from marco.solvers._choice import choose
+from marco.solvers._interface import Factor
 from marco.symbolic._graph import Shape, program
 from marco.symbolic._polynomial import TooLargeError
 from marco.tracing._interpreter import Interpreter, arguments_of
@@ -33,7 +35,7 @@ class Derivation:
         try:
             with np.errstate(all="ignore"):
                 form = quadratic_form(trace, sizes, labels)
-            self.solver = choose(form).build()
+            self.solver = choose(form, sum(leaf.size for leaf in form.y)).build()
         except TooLargeError as error:
             parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())
             raise ValueError(f"{error} (Elements of x: {parts}.)") from None
@@ -42,7 +44,13 @@ class Derivation:
         self.terms: Callable[..., list] = program(arguments, Interpreter().run(trace, arguments))
 
     def log_marginal(self, y: Leaves) -> jax.Array:
-        factor = self.solver.factorise(*y)
+        def value(y: Leaves) -> jax.Array:
+            return self.log_integral(self.solver.factorise(*y))
+
+        return (with_differences(value) if self.solver.restore else value)(y)
+
+    def log_integral(self, factor: Factor) -> jax.Array:
+        """The log marginal, from the factorisation at its y."""
         log_volume = (self.size * math.log(2 * math.pi) - factor.log_determinant()) / 2
         value = factor.log_peak() + log_volume
         # A pivot that underflows must not become a point that no chain can leave.

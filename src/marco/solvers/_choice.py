@@ -6,17 +6,23 @@ from collections.abc import Iterable
 from marco.core._arguments import listed
 from marco.solvers import _dense, _grouped
 from marco.solvers._interface import Plan
+from marco.solvers.sparse import _plan as _sparse
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import MAX_DENSE
 
 # Each is (form, the cost to beat) -> a plan that beats it, or None.
-SOLVERS = (_dense.plan, _grouped.plan)
+SOLVERS = (_dense.plan, _grouped.plan, _sparse.plan)
+_FEW_SLOPES = 10
 
 
-def choose(form: Form) -> Plan:
+def choose(form: Form, slopes: int = 0) -> Plan:
+    """`slopes` counts the numbers in y that a kernel may want derivatives by."""
     best = None
     for plan in SOLVERS:
-        best = plan(form, best.cost if best else math.inf) or best
+        budget = best.cost if best else math.inf
+        if plan is _sparse.plan:  # whose derivatives take a factorisation or two each
+            budget /= max(slopes / _FEW_SLOPES, 1)
+        best = plan(form, budget) or best
     if best is None:
         raise too_dense(sum(form.parts.values()), form.parts)
     return best
@@ -24,7 +30,7 @@ def choose(form: Form) -> Plan:
 
 def too_dense(size: int, names: Iterable[str]) -> ValueError:
     return ValueError(
-        f"The model is too large: the {size:,} elements of {listed(names)} do not fall into "
-        f"independent groups, and a dense block may have at most {MAX_DENSE:,}. Marginalise "
+        f"The model is too large: the {size:,} elements of {listed(names)} are tied "
+        f"together densely, and a dense block may have at most {MAX_DENSE:,}. Marginalise "
         "fewer variables, or derive the marginal yourself and pass it to `marco.Model`."
     )

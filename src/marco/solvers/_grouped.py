@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 
 from marco.solvers._blocked import blocked_solver
 from marco.solvers._interface import Plan
-from marco.solvers._reduction import BORDER, reduce_rows
+from marco.solvers._reduction import BORDER, fewest_rows, reduce_rows
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import MAX_DENSE, scramble
 
@@ -26,13 +26,13 @@ def plan(form: Form, budget: float) -> Plan | None:
     terms = sparse.csr_array(entries, shape=(form.rows.size, size))
     patterns = _distinct_rows(terms)
 
-    best, lowest = None, budget
+    best, lowest, height = None, budget, max(size, fewest_rows(form))
     for border in _borders(patterns, sizes):
         width = int(border.sum()) + 1
-        if size * width**2 >= lowest:
+        if height * width**2 >= lowest:
             continue
         blocks = np.bincount(_components(patterns, border)[~border]).astype(float)
-        cost = np.sum(blocks**2 * (blocks + width)) + size * width**2
+        cost = height / size * np.sum(blocks**2 * (blocks + width)) + height * width**2
         if cost < lowest and len(blocks) > 1 and blocks.max() <= MAX_DENSE:
             best, lowest = border, cost
     if best is None:

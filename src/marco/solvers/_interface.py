@@ -6,6 +6,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 import jax
 import numpy as np
 
+_NEGATIVE = -1e-7  # a curvature above this may be rounding error
+
 
 class Factor(NamedTuple):
     """The one factorisation at a y. Each part is traced only if it is called."""
@@ -15,6 +17,7 @@ class Factor(NamedTuple):
     solve: Callable[[jax.Array], jax.Array]  # b -> P⁻¹b
     draw: Callable[[jax.Array], jax.Array]  # standard normals -> x. Zeros give the mean.
     workings: Callable[[jax.Array], Any]  # the same normals -> the arrays that `examine` reads
+    state: Any = None  # the arrays that `restore` reads
 
 
 class Flaw(NamedTuple):
@@ -23,10 +26,18 @@ class Flaw(NamedTuple):
     curvature: float
 
 
+def flaw_along(direction: np.ndarray, elements: np.ndarray, curvature: float) -> Flaw:
+    """The direction is scaled so that P has ones on its diagonal."""
+    order = np.argsort(-np.abs(direction), kind="stable")
+    involved = elements[order[np.abs(direction[order]) > 1e-3 * np.abs(direction).max()]]
+    return Flaw("negative" if curvature < _NEGATIVE else "singular", list(involved), curvature)
+
+
 class Examination(Protocol):
     """A factorisation, judged in NumPy."""
 
     finite: bool  # whether the numbers that went in are
+    loss: float  # the error that P's condition adds to the log density, beyond the rows' own
 
     @property
     def health(self) -> float:
@@ -52,6 +63,9 @@ class Solver(NamedTuple):
     work: float  # roughly the operations in one factorisation
     factorise: Callable[..., Factor]  # from y's leaves
     examine: Callable[[Any], Examination]
+    # (state, y's leaves) -> the factor again. A solver that has this works outside JAX, which
+    # can differentiate its factors by the argument of `solve` or `draw`, and not by y.
+    restore: Callable[..., Factor] | None = None
 
 
 class Plan(NamedTuple):

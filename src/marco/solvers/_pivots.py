@@ -8,17 +8,18 @@ import numpy as np
 
 from marco.solvers import _elimination
 from marco.solvers._blocks import Block
-from marco.solvers._interface import Flaw
+from marco.solvers._interface import Flaw, flaw_along
 
 # Below these, with columns of unit length, a singular value or an eigenvalue is rounding error.
 _ZERO_SINGULAR_VALUE = 1e-13
 _ZERO_EIGENVALUE = 2e-15
-_NEGATIVE_EIGENVALUE = -1e-7
 _SUSPECT = 1e-7  # a pivot this small beside its column earns a closer look
 
 
 class Pivots:
     """An `Examination`. `rows`, `pivots` and the draw `x` have an entry for each block."""
+
+    loss = 0.0  # P is never formed
 
     def __init__(self, blocks: list[Block], rows: Any, pivots: Any, x: Any, constant: Any) -> None:
         self._blocks, self._staged, self._pivots, self._x = blocks, rows, pivots, x
@@ -106,6 +107,4 @@ def _flaw(
         lowest, direction = eigenvalues[0], vectors[:, 0]
         if lowest > _ZERO_EIGENVALUE * max(eigenvalues[-1], 1.0):
             return None
-    order = np.argsort(-np.abs(direction), kind="stable")
-    involved = elements[order[np.abs(direction[order]) > 1e-3 * np.abs(direction).max()]]
-    return Flaw("negative" if lowest < _NEGATIVE_EIGENVALUE else "singular", list(involved), lowest)
+    return flaw_along(direction, elements, lowest)

@@ -22,6 +22,11 @@ def group_of_rows(form: Form, group: np.ndarray) -> np.ndarray:
     return np.maximum(of_rows, of_rows[form.partner])
 
 
+def fewest_rows(form: Form) -> int:
+    """Rows with different atoms for weights are never merged."""
+    return int(np.count_nonzero(np.bincount(form.weights.atom)))
+
+
 def reduce_rows(form: Form, group: np.ndarray) -> Form:
     """The same density in fewer rows."""
     while (reduced := _reduce_once(form, group)) is not None:

@@ -187,6 +187,16 @@ def classes(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, inverse
 
 
+def relabel(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct non-negative codes, sorted, and each one's place among them."""
+    span = int(codes.max(initial=-1)) + 1
+    if span > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    present = np.zeros(span, bool)
+    present[codes] = True
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
+
+
 def ranks(labels: np.ndarray) -> np.ndarray:
     """How many earlier items have the same label."""
     order = np.argsort(labels, kind="stable")

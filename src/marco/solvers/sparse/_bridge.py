@@ -1,0 +1,66 @@
+"""A `System` as a `Solver`: its factorisations and solves, called from JAX programs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marco.runtime._host import on_host
+from marco.solvers._interface import Factor, Solver
+from marco.solvers.sparse._curvature import Curvature
+from marco.solvers.sparse._system import State, System
+from marco.symbolic._form import Form
+from marco.symbolic._graph import program
+
+
+def sparse_solver(form: Form, system: System) -> Solver:
+    nodes = form.atoms.take(system.rows.atoms), form.atoms.node(form.constant, ())
+    inputs, size = program(form.y, nodes), system.rows.size
+    like = jax.tree.map(_doubles, system.shapes, is_leaf=lambda shape: type(shape) is tuple)
+    failure = jax.tree.map(lambda _: np.nan, like)
+    numeric = on_host(lambda atoms: system.factorise(atoms) or failure, like)
+    colour, whiten, solve = (
+        on_host(function, _doubles((size,)))
+        for function in (system.colour, system.whiten, system.solve)
+    )
+
+    def restore(state: State, *y: jax.Array) -> Factor:
+        def linear(function: Callable, transpose: Callable, vector: jax.Array) -> jax.Array:
+            # The first argument would serve only a derivative by y, which `numeric` refuses.
+            return jax.lax.custom_linear_solve(
+                lambda x: x,
+                jnp.asarray(vector, np.float64),
+                lambda _, x: function(state.root, x),
+                lambda _, x: transpose(state.root, x),
+            )
+
+        def draw(noise: jax.Array) -> jax.Array:
+            return state.mean + linear(colour, whiten, noise)
+
+        return Factor(
+            lambda: jnp.asarray(state.log_determinant),
+            lambda: inputs(*y)[1] - state.lowest / 2,
+            partial(linear, solve, solve),
+            draw,
+            lambda noise: (*inputs(*y), draw(noise), state.loss, state.health),
+            state,
+        )
+
+    def factorise(*y: jax.Array) -> Factor:
+        return restore(numeric(inputs(*y)[0]), *y)
+
+    work = system.engine.work + 300 * size
+    long = np.count_nonzero(system.rows.long)
+    structure = system.engine.structure + f", with a correction of rank {long}" * bool(long)
+
+    def examine(workings: tuple) -> Curvature:
+        return Curvature(system, *workings)
+
+    return Solver("sparse", structure, np.ones(size, bool), work, factorise, examine, restore)
+
+
+def _doubles(shape: tuple[int, ...]) -> Any:
+    return jax.ShapeDtypeStruct(shape, np.float64)

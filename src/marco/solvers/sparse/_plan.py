@@ -1,0 +1,116 @@
+"""Reads P's pattern from a form, and offers the cheaper way to factorise it."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from marco.solvers._interface import Plan, Solver
+from marco.solvers._reduction import BORDER
+from marco.solvers.sparse import _fill, _general, _schur
+from marco.solvers.sparse._bridge import sparse_solver
+from marco.solvers.sparse._rows import Rows
+from marco.solvers.sparse._system import System
+from marco.solvers.sparse._triangle import Engine
+from marco.symbolic._form import Form
+from marco.symbolic._polynomial import MAX_ENTRIES, TooLargeError
+
+_LEAST_COST = 3e6  # of a call out of JAX, and of what is lost with it: exact derivatives
+_MOST_LONG_ROWS = 128
+_SHORT_ROW = 64
+_MOST_PRODUCTS = 4e9  # of two entries of a row, over all the rows
+_PRODUCTS_AT_ONCE = 20_000_000
+
+Maker = Callable[[sparse.csc_array], Engine]
+
+
+def plan(form: Form, budget: float) -> Plan | None:
+    """Raises if nothing else can take the form either, as only this solver knows its fill."""
+    size = sum(form.parts.values())
+    cost = _LEAST_COST + 300 * size
+    if cost >= budget:
+        return None
+    has_x = form.rows.variable > 0
+    entries = form.rows.element[has_x], form.rows.variable[has_x] - 1
+    entries = np.ones(len(entries[0]), bool), tuple(part.astype(np.int32) for part in entries)
+    rows = sparse.csr_array(entries, shape=(form.rows.size, size))
+    lengths = np.diff(rows.indptr).astype(np.int64)
+    long = _long_rows(np.minimum(lengths, lengths[form.partner]), size)
+    products = np.where(long, 0, lengths * lengths[form.partner])
+    if products.sum() > min(budget / 4, _MOST_PRODUCTS):
+        return None
+    graph = _graph(rows, form.partner, products)
+    if graph is None:
+        return None
+    # Rows that share a weight are multiplied out once. The others are at every y.
+    firsts = np.unique(form.weights.atom, return_index=True)[1]
+    cost += 10 * (graph.nnz + products[firsts].sum()) + 50 * size * long.sum() ** 2
+
+    offers = list(_crossed(graph, np.array(list(form.parts.values()))))
+    alone = budget == math.inf and not offers
+    counts = _fill.predict(graph, thorough=alone)
+    if _fill.affordable(counts):
+        offers.append((_general.cost(counts), _general.General))
+    elif alone:
+        raise TooLargeError(
+            f"The model is too large: the sparse factor of its precision would have about "
+            f"{counts.sum():,.0f} entries and take {counts @ counts:.1e} products for each y, and "
+            f"the limits are {_fill.MOST_FILL:,} and {_fill.MOST_PRODUCTS:.0e}. Marginalise fewer "
+            "variables, or derive the marginal yourself and pass it to `marco.Model`."
+        )
+    work, maker = min(offers, key=lambda offer: offer[0], default=(math.inf, None))
+    if maker is None or cost + work >= budget:
+        return None
+    return Plan(cost + work, partial(_build, form, long, graph, maker))
+
+
+def _build(form: Form, long: np.ndarray, graph: sparse.csr_array, maker: Maker) -> Solver:
+    pattern = sparse.csc_array(sparse.triu(graph, format="csc"))
+    pattern.sort_indices()
+    with np.errstate(all="ignore"):
+        return sparse_solver(form, System(Rows(form, long, pattern), maker(pattern), pattern))
+
+
+def _long_rows(lengths: np.ndarray, size: int) -> np.ndarray:
+    """The few rows that cost less as a low-rank correction than as a dense block."""
+    rank = len(lengths) - _MOST_LONG_ROWS - 1
+    usual = np.partition(lengths, rank)[rank] if rank >= 0 else 0
+    return lengths > max(_SHORT_ROW, 2 * usual, size**0.5)
+
+
+def _graph(
+    rows: sparse.csr_array, partner: np.ndarray, products: np.ndarray
+) -> sparse.csr_array | None:
+    """P's pattern, from the rows that have `products`, unless it is too large to hold."""
+    graph, chosen = sparse.eye_array(rows.shape[1], dtype=bool, format="csr"), products.nonzero()[0]
+    if products.max(initial=0) > 2 * MAX_ENTRIES:
+        return None
+    batch = np.cumsum(products[chosen]) // _PRODUCTS_AT_ONCE
+    for part in np.split(chosen, np.flatnonzero(np.diff(batch)) + 1):
+        graph = graph + rows[part].T.tocsr() @ rows[partner[part]]
+        if graph.nnz > 2 * MAX_ENTRIES:
+            return None
+    return graph
+
+
+def _crossed(graph: sparse.csr_array, sizes: np.ndarray) -> Iterator[tuple[float, Maker]]:
+    """Borders to try: the smaller parts of x, or the elements that meet most others."""
+    degree, hubs = np.diff(graph.indptr), _fill.hubs(graph)
+    borders = [hubs | np.repeat(sizes <= most, sizes) for most in [0, *np.unique(sizes)[:-1]]]
+    levels = np.unique(degree)
+    gaps = levels[1:] / levels[:-1]
+    borders += [degree > levels[cut] for cut in np.argsort(-gaps)[:3] if gaps[cut] > 1.5]
+    for border in {border.tobytes(): border for border in borders}.values():
+        inner = np.flatnonzero(~border)
+        if border.sum() > _schur.WIDEST_BORDER or not len(inner):
+            continue
+        group = np.full(len(border), BORDER)
+        group[inner] = csgraph.connected_components(graph[inner][:, inner], connection="strong")[1]
+        members = np.bincount(group[inner])
+        if members.max() <= _schur.LARGEST_GROUP:
+            met = _schur.reach(graph, group)
+            if (cost := _schur.cost(members, met)) < math.inf:
+                yield cost, partial(_schur.Schur, group=group, met=met)

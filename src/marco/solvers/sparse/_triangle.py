@@ -1,0 +1,69 @@
+"""A Cholesky factor S = RᵀR whose first columns are sparse and whose last may be dense."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+
+# SciPy's `spsolve_triangular` takes fifty times as long, as it rebuilds its matrix at each call.
+# These add a matrix's product with one vector to another, in order. Given the same vector twice
+# and a strict triangle, that is substitution.
+from scipy.sparse._sparsetools import csc_matvec, csr_matvec
+
+
+class Cholesky(NamedTuple):
+    """The numbers of a factor. Its sparse part is L D Lᵀ, with ones on L's diagonal."""
+
+    forward: np.ndarray  # minus L's entries below the diagonal, column by column
+    backward: np.ndarray  # the same, from last to first
+    tail: np.ndarray  # R's dense corner. Only the upper triangle counts.
+    pivots: np.ndarray  # the squares of R's diagonal. The first that is not positive ends them.
+
+
+class Triangle:
+    """Where the numbers go. Column j eliminates element `order[j]`."""
+
+    def __init__(self, order: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> None:
+        self.order, self.size, self.lead = order, len(order), len(starts) - 1
+        self.starts, self.rows = starts.astype(np.int32), rows.astype(np.int32)
+        self.place = np.argsort(order)
+        self._mirror = self.starts[-1] - self.starts[::-1], self.size - 1 - self.rows[::-1]
+        self._from_mirror = self.size - 1 - self.place
+
+    @property
+    def shapes(self) -> Cholesky:
+        entries, corner = (len(self.rows),), (self.size - self.lead,) * 2
+        return Cholesky(entries, entries, corner, (self.size,))  # type: ignore[arg-type]
+
+    def whiten(self, factor: Cholesky, vector: np.ndarray) -> np.ndarray:
+        """R⁻ᵀ vector."""
+        x, lead = vector[self.order], self.lead
+        csc_matvec(self.size, lead, self.starts, self.rows, factor.forward, x, x)
+        x[:lead] /= np.sqrt(factor.pivots[:lead])
+        if lead < self.size:
+            x[lead:] = dtrsv(factor.tail.T, x[lead:], lower=True)
+        return x
+
+    def colour(self, factor: Cholesky, white: np.ndarray) -> np.ndarray:
+        """R⁻¹ white."""
+        x, lead, corner = np.empty(self.size), self.lead, self.size - self.lead
+        x[corner:] = (white[:lead] / np.sqrt(factor.pivots[:lead]))[::-1]
+        if corner:
+            x[:corner] = dtrsv(factor.tail.T, white[lead:], lower=True, trans=1)[::-1]
+        csr_matvec(lead, self.size, *self._mirror, factor.backward, x, x[corner:])
+        return x[self._from_mirror]
+
+
+def packed(lower: np.ndarray, tail: np.ndarray, pivots: np.ndarray) -> Cholesky:
+    return Cholesky(-lower, -lower[::-1], tail, pivots)
+
+
+class Engine(Protocol):
+    """Factorises matrices of one pattern, from several threads at once."""
+
+    triangle: Triangle
+    work: float
+    structure: str  # in words for the user
+
+    def factorise(self, entries: np.ndarray) -> Cholesky:
+        """From the upper triangle's entries, in the order of the pattern."""
