@@ -26,16 +26,24 @@ class Derivation:
         trace: A closed jaxpr from x's leaves and then y's to the terms of the log density.
         x_shapes: The name and shape of each leaf of x.
         labels: What to call each term in an error.
+        slopes: How many numbers in y a kernel may want derivatives by, if not all.
     """
 
-    def __init__(self, trace: Any, x_shapes: Mapping[str, Shape], labels: Sequence[str]) -> None:
+    def __init__(
+        self,
+        trace: Any,
+        x_shapes: Mapping[str, Shape],
+        labels: Sequence[str],
+        slopes: int | None = None,
+    ) -> None:
         self.x_shapes, self.labels = dict(x_shapes), list(labels)
         sizes = {name: math.prod(shape) for name, shape in x_shapes.items()}
         self.size = sum(sizes.values())
         try:
             with np.errstate(all="ignore"):
                 form = quadratic_form(trace, sizes, labels)
-            self.solver = choose(form, sum(leaf.size for leaf in form.y)).build()
+            slopes = sum(leaf.size for leaf in form.y) if slopes is None else slopes
+            self.solver = choose(form, slopes).build()
         except TooLargeError as error:
             parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())
             raise ValueError(f"{error} (Elements of x: {parts}.)") from None

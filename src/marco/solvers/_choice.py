@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from marco.core._arguments import listed
 from marco.solvers import _dense, _grouped
+from marco.solvers._changed import in_terms_of_x
 from marco.solvers._interface import Plan
 from marco.solvers.sparse import _plan as _sparse
 from marco.symbolic._form import Form
@@ -25,7 +26,7 @@ def choose(form: Form, slopes: int = 0) -> Plan:
         best = plan(form, budget) or best
     if best is None:
         raise too_dense(sum(form.parts.values()), form.parts)
-    return best
+    return Plan(best.cost, lambda: in_terms_of_x(form, best.build()))
 
 
 def too_dense(size: int, names: Iterable[str]) -> ValueError:

@@ -10,6 +10,13 @@ from marco.symbolic._graph import Node
 from marco.symbolic._polynomial import Polynomial
 
 
+class Change(NamedTuple):
+    """The way back to x from the variables, as many as its elements, that the rows are in."""
+
+    x: Polynomial  # affine in those variables
+    log_jacobian: Polynomial  # free of them
+
+
 class Form(NamedTuple):
     """log p(x, y) = constant - sum(weights * rows * rows[partner]) / 2.
 
@@ -24,3 +31,4 @@ class Form(NamedTuple):
     parts: Mapping[str, int]  # the sizes of x's named parts
     atoms: Atoms
     y: list[Node]  # the arguments that the atoms depend on
+    change: Change | None = None  # if the rows are not in terms of x itself

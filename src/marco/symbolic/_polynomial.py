@@ -76,12 +76,12 @@ class Polynomial:
             return zeros(len(index))
         counts = np.where(index < 0, 0, self.counts[index])
         if counts.sum() > max(MAX_DENSE**2, 2 * len(self.element)):
-            # Copies of a sum over all groups, as in `b - b.mean()`, could only end in a refusal.
+            # So many copies of a sum could only end in a refusal.
             width = len(np.unique(self.variable[self.element == index[counts.argmax()]]))
             if width > MAX_DENSE + 1:
                 raise TooLargeError(
                     f"The model is too large: one sum ties {width:,} elements of x together, and "
-                    f"a dense block may have at most {MAX_DENSE:,}. Do not centre the effects."
+                    f"a dense block may have at most {MAX_DENSE:,}. Use it in fewer places."
                 )
         element, source = spans(self.starts[index], counts)
         return Polynomial(len(index), element, *(column[source] for column in self._columns[1:]))
@@ -156,6 +156,10 @@ def numbers(values: np.ndarray) -> Polynomial:
     element = np.flatnonzero(values)
     check_size(len(element))
     return collect(np.size(values), element, 0, 0, np.ravel(values)[element])
+
+
+def variables(which: np.ndarray) -> Polynomial:
+    return collect(len(which), np.arange(len(which)), which, 0, 1.0)
 
 
 def concatenate(parts: Sequence[Polynomial]) -> Polynomial:

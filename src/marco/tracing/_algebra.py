@@ -25,6 +25,8 @@ from marco.symbolic._polynomial import (
 OBSTACLE = 3  # the degree given to everything that is not quadratic
 # Sums of more atoms than this become one atom, or a recurrence would double them at each step.
 _MOST_ATOMS = 16
+LONG = 128  # a sum or a recurrence with more terms is not written out wherever it is used
+_MOST_SUMS = 256  # more long sums than this in one array are a dense matrix's rows
 
 
 class Variables(NamedTuple):
@@ -38,6 +40,14 @@ class Variables(NamedTuple):
     operation: Any = None
 
 
+class Definition(NamedTuple):
+    """Variables that stand for affine values, which may hold the earlier ones among them."""
+
+    variables: np.ndarray
+    values: Polynomial
+    steps: int  # of the recurrence, or 0 for sums
+
+
 class Algebra:
     """The variables and atoms of one derivation."""
 
@@ -45,11 +55,34 @@ class Algebra:
         self.atoms = Atoms()
         self.runs = [Variables(0, 0, frozenset())]
         self.operation: Any = None  # the one at hand, to blame for an obstacle
-        self._end = 1
+        self.definitions: list[Definition] = []
+        self.count = 1  # of variables
 
     def declare(self, name: str, size: int) -> Polynomial:
         """A part of x. All of them come first, so that x[i] is variable i + 1."""
         return self._new(np.ones(size, bool), Variables(0, 1, frozenset({name})))
+
+    def undefined(self, size: int, causes: Sequence[Polynomial]) -> Polynomial:
+        """Variables that `define` will give values, which depend on x as `causes` do."""
+        return self._new(np.ones(size, bool), Variables(0, 1, _names(self._runs_in(causes))))
+
+    def define(self, new: Polynomial, values: Polynomial, steps: int) -> None:
+        self.definitions.append(Definition(new.variable, values, steps))
+
+    def definable(self, poly: Polynomial) -> np.ndarray:
+        """Which elements are real and affine. Missing data must stay visible, too."""
+        is_real = not np.iscomplexobj(poly.coefficient)
+        return (self.degree(poly) <= 1) & ~poly.any(~np.isfinite(poly.coefficient)) & is_real
+
+    def name_long_sums(self, poly: Polynomial) -> Polynomial:
+        """The same values, with a variable for each of a few long sums, such as `b.mean()`."""
+        long = np.bincount(poly.element[poly.variable > 0], minlength=poly.size) > LONG
+        if not 0 < long.sum() <= _MOST_SUMS or not (long := long & self.definable(poly)).any():
+            return poly
+        sums = poly.take(np.flatnonzero(long))
+        new = self.undefined(sums.size, [sums])
+        self.define(new, sums, 0)
+        return poly.only(~long) + new.sum_into(np.flatnonzero(long), poly.size)
 
     def run_of(self, variables: np.ndarray) -> np.ndarray:
         return np.searchsorted([run.start for run in self.runs], variables, side="right") - 1
@@ -218,9 +251,9 @@ class Algebra:
     def _new(self, where: np.ndarray, run: Variables) -> Polynomial:
         new = numbers(where)
         if len(new.element):
-            self.runs.append(run._replace(start=self._end))
-            new.variable = self._end + np.arange(len(new.element))
-            self._end += len(new.element)
+            self.runs.append(run._replace(start=self.count))
+            new.variable = self.count + np.arange(len(new.element))
+            self.count += len(new.element)
         return new
 
     def _runs_in(self, polys: Sequence[Polynomial]) -> list[Variables]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ import numpy as np
 from jax.extend import core
 
 from marco.symbolic._graph import Node, constant
-from marco.symbolic._polynomial import Polynomial, concatenate
+from marco.symbolic._polynomial import Polynomial, TooLargeError, concatenate
+from marco.tracing._loops import Loop, all_steps
 from marco.tracing._operation import Operation, is_inexact, widen, widened
 from marco.tracing.rules._branches import choose
 from marco.tracing.rules._dispatch import apply, from_history
@@ -19,6 +21,7 @@ from marco.tracing.rules._values import Value, Values
 _CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"})
 # Only their values are read, so a derivative that lies about x cannot mislead.
 _CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"})
+_FEW_STEPS = 16  # a longer `scan` is not unrolled
 
 
 class Interpreter:
@@ -68,15 +71,18 @@ class Interpreter:
         return apply(self.values, op, operands)
 
     def _scan(self, op: Operation, operands: list[Value]) -> list[Value]:
-        """Unrolled. What is scanned over or stacked has one more axis outside than inside."""
-        body, length = op.params["jaxpr"], op.params["length"]
-        pairs = zip(op.shapes, body.in_avals, strict=True)
-        whole = sum(len(shape) == aval.ndim for shape, aval in pairs)
-        pairs = zip(op.out_shapes, body.out_avals, strict=True)
-        carried = sum(len(shape) == aval.ndim for shape, aval in pairs)
-        fixed, carry = operands[: whole - carried], operands[whole - carried : whole]
+        loop = Loop(op)
+        if loop.length > _FEW_STEPS:
+            with suppress(TooLargeError):
+                if results := all_steps(loop, self.values, self.run, operands):
+                    return results
+        return self._unroll(loop, operands)
+
+    def _unroll(self, loop: Loop, operands: list[Value]) -> list[Value]:
+        op, body, length, whole, carried = loop.op, loop.body, loop.length, loop.whole, loop.carried
+        fixed, carry = operands[: loop.fixed], operands[loop.fixed : whole]
         steps: dict[int, list[Value]] = {}
-        for step in range(length)[:: -1 if op.params["reverse"] else 1]:
+        for step in loop.steps.tolist():
             scanned = zip(operands[whole:], body.in_avals[whole:], strict=True)
             results = self.run(body, [*fixed, *carry, *(self._at(v, step, a) for v, a in scanned)])
             carry, steps[step] = results[:carried], results[carried:]

@@ -9,6 +9,7 @@ from marco.core._arguments import listed
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import Polynomial, collect, concatenate, numbers
 from marco.tracing._algebra import OBSTACLE, Algebra
+from marco.tracing._definitions import resolve
 from marco.tracing._interpreter import Interpreter, arguments_of
 
 
@@ -31,6 +32,12 @@ def quadratic_form(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) 
     )
     present = np.flatnonzero(weights.counts)
     weights, (left, right) = weights.take(present), algebra.factors(variables[present])
+    linear, change = total.keep(degree == 1), None
+    if algebra.definitions:
+        sides = [linear, left] if left.equals(right) else [linear, left, right]
+        rows, change = resolve(algebra, concatenate(sides), sum(parts.values()))
+        linear, left = rows.take(np.arange(1)), rows.take(1 + np.arange(left.size))
+        right = rows.take(np.arange(rows.size - left.size, rows.size))
     sign = np.ones(left.size)
     if not left.equals(right):
         sign = ((left - right).counts == 0).astype(float) - ((left + right).counts == 0)
@@ -38,7 +45,6 @@ def quadratic_form(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) 
     square_weights = algebra.scale(weights, numbers(2 * sign)).take(squares)
 
     # A linear term is the product of a row with the number one.
-    linear = total.keep(degree == 1)
     variables, which = np.unique(linear.variable, return_inverse=True)
     slopes = collect(len(variables), which, linear.variable, linear.atom, linear.coefficient)
     ones = numbers(np.ones(len(variables)))
@@ -53,6 +59,7 @@ def quadratic_form(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) 
         parts,
         algebra.atoms,
         y,
+        change,
     )
 
 

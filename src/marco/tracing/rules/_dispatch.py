@@ -22,6 +22,7 @@ from marco.tracing.rules._nonlinear import (
 from marco.tracing.rules._values import SMALL, Value, Values
 
 _ALGEBRAIC = ARITHMETIC | LINEAR
+_SUMS = frozenset({"reduce_sum", "dot_general", "scatter-add"})
 _DEEPEST = 40
 
 
@@ -30,6 +31,8 @@ def apply(values: Values, op: Operation, operands: Sequence[Value]) -> list[Valu
     values.algebra.operation = op
     check_size(max(map(math.prod, op.out_shapes), default=0))
     results = _exact(values, op, operands)
+    if results is not None and op.name in _SUMS:
+        results = [values.algebra.name_long_sums(results[0])]
     if results is None and op.name in ELEMENTWISE:
         results = [obstacle_where_x(values, op, operands)]
     if results is None:

@@ -10,7 +10,7 @@ import numpy as np
 from marco.symbolic._graph import Node
 from marco.symbolic._polynomial import Polynomial, concatenate
 from marco.tracing._operation import Operation, is_inexact
-from marco.tracing.rules import _indexing
+from marco.tracing.rules import _indexing, _sparse
 from marco.tracing.rules._values import SMALL, Value, Values, has_x, is_known, value_of
 
 
@@ -68,10 +68,21 @@ def _solve(values: Values, op: Operation, matrix: Value, vector: Value) -> Polyn
         return None
     if matrix.shape[-1] <= SMALL and not matrix.known:
         # One small inverse serves every group that shares the matrix.
-        inverse = values.atoms.opaque(_indexing.inverse(op, matrix))
+        inverse = _inverse(values, op, matrix)
         if product := _indexing.times_inverse(values.algebra, op, inverse, vector):
             return product
     return linear_in(values, [1], op, [matrix, vector])
+
+
+def _inverse(values: Values, op: Operation, matrices: Node) -> Polynomial:
+    """The steps of a `scan` each have a copy of one matrix, which is inverted once."""
+    cells = matrices.shape[-1] ** 2
+    if matrices.size > SMALL * cells:
+        poly, within = values.expand(matrices), np.arange(matrices.size) % cells
+        if poly.take(within).equals(poly):
+            one = values.atoms.node(poly.take(within[:cells]), matrices.shape[-2:], matrices.dtype)
+            return values.atoms.opaque(_indexing.inverse(op, one)).take(within)
+    return values.atoms.opaque(_indexing.inverse(op, matrices))
 
 
 def _bilinear(values: Values, op: Operation, *operands: Value) -> Polynomial | None:
@@ -83,7 +94,16 @@ def _unary_linear(values: Values, op: Operation, operand: Value) -> Polynomial |
 
 
 def _sparse_times_dense(values: Values, op: Operation, *operands: Value) -> Polynomial | None:
-    return linear_in(values, [len(operands) - 1], op, operands)
+    product = _sparse.sparse_matrix(values, op, *operands)
+    return product or linear_in(values, [len(operands) - 1], op, operands)
+
+
+def _convolve(values: Values, op: Operation, *operands: Value) -> Polynomial | None:
+    return _sparse.short_filter(values, op, *operands) or _bilinear(values, op, *operands)
+
+
+def _cumsum(values: Values, op: Operation, operand: Value) -> Polynomial | None:
+    return _sparse.running_total(values, op, operand) or _unary_linear(values, op, operand)
 
 
 LINEAR: dict[str, Callable[..., Polynomial | None]] = {
@@ -91,10 +111,10 @@ LINEAR: dict[str, Callable[..., Polynomial | None]] = {
     "scatter-add": _scatter_add,
     "dot_general": _dot,
     "triangular_solve": _solve,
-    "conv_general_dilated": _bilinear,
+    "conv_general_dilated": _convolve,
     "bcoo_dot_general": _sparse_times_dense,
     "bcsr_dot_general": _sparse_times_dense,
-    "cumsum": _unary_linear,
+    "cumsum": _cumsum,
     "fft": _unary_linear,
     "reduce_window_sum": _unary_linear,
 }

@@ -24,6 +24,7 @@ class Values:
         self.algebra = Algebra()
         self.atoms = self.algebra.atoms
         self.reciprocals: dict[Node, Polynomial] = {}
+        self.totals: dict[Any, list[tuple[Polynomial, Polynomial]]] = {}  # (terms, their cumsum)
         self.depth = 0  # of `recall`
         self._expanded: dict[Node, Polynomial] = {}
         self._recall = recall
