@@ -71,6 +71,9 @@ def resolve(algebra: Algebra, rows: Polynomial, size: int) -> tuple[Polynomial, 
         rounds, stuck = _solve(algebra, defined, uses, size)
         if not stuck.any():
             return _change(algebra, rows, rounds, size)
+        # The last steps of what is stuck go with it, or they would divide by its long products.
+        for solved in rounds:
+            stuck |= np.isin(defined.variables, solved.owners[solved.owners == solved.variables])
 
 
 def _needed(rows: Polynomial, defined: _Defined, count: int) -> np.ndarray:
