@@ -39,6 +39,13 @@ class Observations(NamedTuple):
     predict: Callable[[jax.Array, PyTree, PyTree], dict[str, jax.Array]]  # (key, x, y)
 
 
+class Factored(NamedTuple):
+    """A costly marginal, whose factorisation at a y serves the conditional too. Both are traced."""
+
+    factorise: Callable[[PyTree], tuple[jax.Array, PyTree]]  # y -> (log marginal, state)
+    draw: Callable[[jax.Array, PyTree, PyTree], PyTree]  # (key, y, state) -> x
+
+
 class Origin(NamedTuple):
     """What a front end and a route know of a model. The defaults are a hand-written one's."""
 
@@ -58,6 +65,7 @@ class Origin(NamedTuple):
     # (some variables on their own scale, y) -> that y, with those put in
     unconstrain: Callable[[dict[str, Any], PyTree], PyTree] | None = None
     by_differences: bool = False  # differences are accurate, and cheaper than compiling a gradient
+    factored: Factored | None = None
 
 
 class Programs(dict):

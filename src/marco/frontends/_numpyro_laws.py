@@ -11,6 +11,7 @@ from numpyro import distributions
 from numpyro.distributions import constraints
 
 from marco.frontends._description import Arrays
+from marco.frontends._numpyro_families import sparse_log_prob
 
 _WRAPPERS = (
     distributions.ExpandedDistribution,
@@ -70,6 +71,8 @@ def log_prob(fn: Any, value: Any, unconstrained: Any = None) -> jax.Array:
             fn = _with_inner(fn, log_prob=lambda _: inner.base_dist.log_prob(unconstrained))
         else:
             fn = _with_inner(fn, _validate_args=False)
+    elif written := sparse_log_prob(inner):
+        fn = _with_inner(fn, log_prob=written)
     return fn.log_prob(value)
 
 

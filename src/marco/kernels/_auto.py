@@ -9,6 +9,7 @@ from marco.kernels.independence._laplace import Mode
 from marco.kernels.independence._pilot import MOST_DIMENSIONS, fit_proposal
 
 CAREFUL_ACCEPTANCE = 0.95  # whatever defeated the fit needs short steps
+BETTER_THAN_DIFFERENCES = 0.1  # an acceptance rate; NUTS would take a hundred values a draw
 FEWEST_ENTRIES = 5  # of each chain into each mode, before NUTS is believed about their weights
 
 
@@ -19,6 +20,9 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
     fit = fit_proposal(target, settings)
     if fit.evidence.good:
         return from_fit(target, settings, fit, f"the fit is good ({fit.evidence})")
+    if target.costly and fit.evidence.acceptance > BETTER_THAN_DIFFERENCES:
+        reason = f"NUTS has no cheap gradient here, although the fit is poor ({fit.evidence})"
+        return from_fit(target, settings, fit, reason)
     if not target.differentiable:
         reason = f"NUTS has no gradient here, although the fit is poor ({fit.evidence})"
         return from_fit(target, settings, fit, reason)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,16 @@ class Tuned(NamedTuple):
     review: Callable[[np.ndarray, dict[str, np.ndarray]], list[str]] = no_doubts
 
 
+class Rider(Protocol):
+    """Draws x while a kernel runs, from what the density left. Called from several threads."""
+
+    def factorise(self, position: np.ndarray) -> tuple[float, PyTree]:
+        """The log-density, which is finite or -inf, and what `visit` needs there."""
+
+    def visit(self, chain: int, step: int, position: np.ndarray, state: PyTree) -> None:
+        """The chain is here after this step."""
+
+
 class Target:
     """A log-density on flat vectors, with its starts. Programs are compiled when first used.
 
@@ -54,6 +64,7 @@ class Target:
         draw_starts: (chains, attempt) -> a start for each of these chains.
         settings: The sizes of the run.
         by_differences: Let a fit take its slopes from values, and compile no gradient for it.
+        costly: A value takes milliseconds or more, and a gradient as long as its differences.
     """
 
     def __init__(
@@ -65,7 +76,10 @@ class Target:
         draw_starts: Starts,
         settings: Settings,
         by_differences: bool = False,
+        costly: bool = False,
     ) -> None:
+        self.costly = costly
+        self.rider: Rider | None = None  # a kernel is free to leave it unused
         self.runtime, self.name, self.dim, self._draw_starts = runtime, name, dim, draw_starts
         self._total, self._prefers_differences = settings.chains * settings.draws, by_differences
         self._raw = raw = jax.jit(lambda position: jnp.asarray(log_density(position), float))
@@ -75,7 +89,10 @@ class Target:
 
     @cached_property
     def value_program(self) -> Batched:
-        return Batched(self.runtime, self._raw, self._point, total=self._total, key=self.name)
+        rows = 1 if self.costly else None  # so that even a few points spread over the cores
+        return Batched(
+            self.runtime, self._raw, self._point, rows=rows, total=self._total, key=self.name
+        )
 
     @cached_property
     def _gradient_program(self) -> Batched | Exception:
@@ -94,7 +111,7 @@ class Target:
 
     @property
     def by_differences(self) -> bool:
-        return self._prefers_differences or not self.differentiable
+        return self._prefers_differences or self.costly or not self.differentiable
 
     def values(self, points: np.ndarray, bar: Any = None) -> np.ndarray:
         return _guarded(self.value_program(points, bar=bar), np)

@@ -121,11 +121,13 @@ def marginal_target(
     def log_density(flat: jax.Array) -> Any:
         return model.log_marginal(unflatten(like, flat))
 
-    smooth = model._origin.by_differences and model._origin.log_marginal is model.log_marginal
-    return Target(runtime, "log_marginal", log_density, size(like), starts, settings, smooth)
+    origin = model._origin
+    derived = origin.log_marginal is model.log_marginal
+    traits = derived and origin.by_differences, derived and origin.factored is not None
+    return Target(runtime, "log_marginal", log_density, size(like), starts, settings, *traits)
 
 
-def run_marginal(job: Job, prepare_x: Callable[[], Any]) -> Run:
+def run_marginal(job: Job, prepare_x: Callable[[Target], Any]) -> Run:
     """The chain on y. MarCo and one-block share it, which makes their y bit-identical.
 
     `prepare_x` starts to compile what draws x, which then goes on beside the warm-up.
@@ -138,7 +140,7 @@ def run_marginal(job: Job, prepare_x: Callable[[], Any]) -> Run:
     if job.kernel in ON_VALUES:
         _ = target.value_program
     workers = job.runtime.workers  # what x's program allows is no limit on the chain
-    prepare_x()
+    prepare_x(target)
     job.y_reader()
     job.runtime.workers = workers
     job.meanwhile()

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from marco.core._model import PyTree
+from marco.kernels._target import Target
 from marco.methods._fresh_draws import draw_in_batches, x_program
 from marco.methods._job import Job, MarginalState, Run, run_marginal
+from marco.methods._riding import Riding
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -40,8 +42,17 @@ def marco_kernel(
 
 
 def run(job: Job) -> Run:
-    """x never feeds back into the chain, so all of it is drawn afterwards."""
-    result = run_marginal(job, lambda: job.layout.x_variables and x_program(job))
-    if job.layout.x_variables:
+    """x never feeds back into the chain, so it is drawn afterwards, unless that costs more."""
+    factored, riders = job.model._origin.factored, []
+
+    def prepare(target: Target) -> None:
+        if factored and job.model._frozen and job.kernel in ("auto", "independence"):
+            riders.append(Riding(job, factored))
+            target.rider = riders[0]
+        else:
+            x_program(job)
+
+    result = run_marginal(job, prepare if job.layout.x_variables else lambda _: None)
+    if job.layout.x_variables and not any(rider.used for rider in riders):
         draw_in_batches(job, result.y, np.ones(result.y.shape[:2], bool))
     return result

@@ -40,7 +40,7 @@ def oneblock_kernel(
 def run(job: Job) -> Run:
     """The acceptance ratio does not involve x*, so only accepted steps need one."""
     in_batches = job.layout.x_variables and not job.stepwise
-    result = run_marginal(job, lambda: in_batches and x_program(job))
+    result = run_marginal(job, lambda _: in_batches and x_program(job))
     if job.layout.x_variables:
         moved = np.ones(result.y.shape[:2], bool)
         if result.y.size:

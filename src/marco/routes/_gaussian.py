@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from marco.core._model import Model, Origin, PyTree, Readout
+from marco.core._model import Factored, Model, Origin, PyTree, Readout
 from marco.core._variables import flatten_on_host
 from marco.routes._derivation import Derivation
 from marco.routes._properness import Checks
@@ -60,6 +60,15 @@ def build_model(
     def log_marginal(y: PyTree) -> jax.Array:
         return marginal(y_leaves(y))
 
+    def factorise(y: PyTree) -> tuple[jax.Array, PyTree]:
+        factor = derivation.solver.factorise(*y_leaves(y))
+        return derivation.log_integral(factor), factor.state
+
+    def draw(key: jax.Array, y: PyTree, state: PyTree) -> PyTree:
+        assert solver.restore is not None
+        x = solver.restore(state, *y_leaves(y)).draw(normal(key, solver.live.size))
+        return jax.tree.unflatten(x_tree, derivation.unpack(x))
+
     with working():
         checks = Checks(derivation, y_shapes, lambda y: show(jax.tree.unflatten(y_tree, y)))
         # While the checks compile, trace what `sample` is going to ask for.
@@ -85,6 +94,7 @@ def build_model(
             log_marginal=log_marginal,
             sample_conditional=sample_conditional,
             by_differences=dim <= _DIFFERENCES_DIM and dim * solver.work <= _DIFFERENCES_WORK,
+            factored=Factored(factorise, draw) if solver.restore else None,
         ),
     )
 

@@ -12,6 +12,7 @@ from typing import NoReturn
 import jax
 import numpy as np
 
+from marco.core._warnings import warn
 from marco.routes._derivation import Derivation
 from marco.routes._probe import Probe, measure
 from marco.runtime._runtime import in_background
@@ -20,6 +21,7 @@ from marco.solvers._interface import Flaw
 from marco.symbolic._graph import Shape
 
 _HEALTHY = 1e-7
+_TOLERABLE_LOSS = 1e-3  # in the log marginal: a thousandth of an acceptance ratio
 _WORK = 2e10  # roughly the floating-point operations that one round of probes may take
 _CAUSES = {
     "flat": "nothing in the density constrains {x}. Give it a proper prior, or data",
@@ -71,13 +73,21 @@ class Checks:
             extremes = np.stack([draws.argmin(axis=0), draws.argmax(axis=0)], axis=1).ravel()
             spread = np.linspace(0, len(draws) - 1, self._affordable // 4).astype(int)
             kept = draws[np.unique([*extremes[: self._affordable], *spread])]
-            best = worst = self._probe(draws[0])
+            best = worst = lossiest = self._probe(draws[0])
             for probe in map(self._probe, kept):
+                lossiest = max(lossiest, probe, key=lambda one: one.factor.loss)
                 worst, _, best = sorted((best, worst, probe), key=lambda one: one.factor.health)
                 if probe.factor.health > 0:
                     self._check_agreement(probe)
             if worst.factor.finite and worst.factor.flaw:
                 self._refuse_improper(worst.factor.flaw, worst.y)
+            if lossiest.factor.finite and lossiest.factor.loss > _TOLERABLE_LOSS:
+                warn(
+                    f"Rounding may have moved the log marginal by {lossiest.factor.loss:.1g} at "
+                    f"{self._at(lossiest.y)}, and draws further out may have been cut off. The "
+                    "scales there are too far apart for double precision. Centre and scale the "
+                    "predictors, and use priors that keep each scale away from zero."
+                )
             # A chain turns back where the conditional is improper, so the draws alone miss it.
             centre = np.median(draws, axis=0)
             beyond = centre + 2 * (draws[extremes[: self._affordable]] - centre)

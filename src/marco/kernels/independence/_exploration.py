@@ -76,7 +76,9 @@ def explore(
         # The mode itself is the one point known to be inside the support.
         return Pool(np.zeros((1, target.dim)), np.array([frame.value]), np.ones(1), 0.0), evidence
     pool = _pooled(visits)
-    if evidence.acceptance > LEAST_ACCEPTANCE and len(ends := _walk(pool, core, evaluate, rng)):
+    walkers = int(np.clip(size // (2 * WALK_STEPS), 2, WALKERS)) if target.costly else WALKERS
+    is_promising = evidence.acceptance > LEAST_ACCEPTANCE
+    if is_promising and len(ends := _walk(pool, core, evaluate, walkers, rng)):
         outposts = [part._replace(weight=1 / len(ends)) for part in _proposal.copies(core, ends)]
         pool = _pooled([*visits, visit(outposts, scouting)])
     return pool, evidence
@@ -95,7 +97,11 @@ def _pooled(visits: list[Visit]) -> Pool:
 
 
 def _walk(
-    pool: Pool, core: Mixture, evaluate: Callable[[np.ndarray], np.ndarray], rng: Generator
+    pool: Pool,
+    core: Mixture,
+    evaluate: Callable[[np.ndarray], np.ndarray],
+    walkers: int,
+    rng: Generator,
 ) -> np.ndarray:
     """Some ill-covered points, reached by random-walk Metropolis on target × weight."""
     proposal = _proposal.defended(core)
@@ -107,17 +113,17 @@ def _walk(
     def log_weight(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         return values - pool.log_normaliser - _proposal.log_density(proposal, points)
 
-    chosen = rng.choice(len(excess), WALKERS, p=suspicion / suspicion.sum())
+    chosen = rng.choice(len(excess), walkers, p=suspicion / suspicion.sum())
     points, values, weights = pool.points[chosen], pool.values[chosen], np.log(excess[chosen])
     factors = np.array([part.factor for part in _proposal.copies(core, points)])
     found = []
     for _ in range(WALK_STEPS):
-        noise = rng.standard_normal(points.shape) * rng.choice(WALK_SCALES, (WALKERS, 1))
+        noise = rng.standard_normal(points.shape) * rng.choice(WALK_SCALES, (walkers, 1))
         new_points = points + np.einsum("wij,wj->wi", factors, noise) / np.sqrt(points.shape[1])
         new_values = evaluate(new_points)
         new_weights = log_weight(new_points, new_values)
         lure = np.minimum(new_weights, np.log(LURE)) - np.minimum(weights, np.log(LURE))
-        moves = -rng.standard_exponential(WALKERS) < new_values - values + lure
+        moves = -rng.standard_exponential(walkers) < new_values - values + lure
         points[moves], values[moves] = new_points[moves], new_values[moves]
         weights[moves] = new_weights[moves]
         found.append(points[moves & (weights > np.log(STICKY_WEIGHT))])

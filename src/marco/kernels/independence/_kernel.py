@@ -13,6 +13,7 @@ from marco.core._keys import Stream
 from marco.kernels._target import ASKED_FOR, METROPOLIS_STATS, Settings, Target, Tuned
 from marco.kernels.independence import _proposal
 from marco.kernels.independence._pilot import MOST_DIMENSIONS, Fit, fit_proposal
+from marco.kernels.independence._relay import relay
 from marco.kernels.independence._weights import weigh
 from marco.runtime._chains import Emit
 
@@ -49,13 +50,20 @@ def from_fit(target: Target, settings: Settings, fit: Fit, reason: str) -> Tuned
     length = -(-draws // segments)
     seen: list[np.ndarray] = []
 
-    def propose(rng: np.random.Generator, bar: Any) -> list[np.ndarray]:
-        """Positions, log-densities and log-weights, each [step, chain, ...]."""
+    def propose(rng: np.random.Generator, first: int, state: list, bar: Any) -> list[np.ndarray]:
+        """Positions, log-densities, log-weights and log-uniforms, each [step, chain, ...]."""
         z = _proposal.draw(fit.proposal, rng, length * chains)
-        positions = frame.place(z)
-        values = target.values(positions, bar=bar)
-        seen.append(values - _proposal.log_density(fit.proposal, z))
-        return [x.reshape(length, chains, *x.shape[1:]) for x in (positions, values, seen[-1])]
+        positions = frame.place(z).reshape(length, chains, -1)
+        log_proposal = _proposal.log_density(fit.proposal, z).reshape(length, chains)
+        log_uniform = -rng.standard_exponential((length, chains))
+        if target.rider is None:
+            values = target.values(positions.reshape(z.shape), bar=bar).reshape(length, chains)
+        else:
+            proposals = positions, log_proposal, log_uniform
+            start = state[0], state[2]
+            values = relay(target.runtime, target.rider, first, start, proposals, bar)
+        seen.append((values - log_proposal).ravel())
+        return [positions, values, values - log_proposal, log_uniform]
 
     def draw(emit: Emit) -> None:
         rng = np.random.default_rng([settings.seed, Stream.CHAIN])
@@ -63,8 +71,7 @@ def from_fit(target: Target, settings: Settings, fit: Fit, reason: str) -> Tuned
         state = [frame.place(fit.starts), fit.start_values, weights]
         with target.runtime.bar("sampling", -(-draws // length) * length * chains) as bar:
             for first in range(0, draws, length):
-                proposed = propose(rng, bar)
-                log_uniform = -rng.standard_exponential((length, chains))
+                *proposed, log_uniform = propose(rng, first, state, bar)
                 log_ratio = proposed[2] - _held(state[2], proposed[2], log_uniform)
                 accepted, rate = log_uniform < log_ratio, np.exp(np.minimum(log_ratio, 0))
                 # Row 0 is the state that the segment began with.

@@ -55,16 +55,20 @@ def find_modes(target: Target, chains: int, rng: np.random.Generator) -> list[Mo
     modes = [first]
     for summit, value in summits:
         too_low = value < max(mode.value for mode in modes) - 15 - 3 * target.dim
-        if too_low or _credit(target, modes, summit, value) or len(modes) == MOST_MODES:
+        if too_low or credit(target, modes, summit, value) or len(modes) == MOST_MODES:
             continue
         new = _survey(target, summit, first.factor)
-        if new.settled and not _credit(target, modes, new.centre, new.value):
+        if new.settled and not credit(target, modes, new.centre, new.value):
             modes.append(new)
-    modes.sort(key=lambda mode: -mode.log_mass)
+    return heaviest(modes)
+
+
+def heaviest(modes: list[Mode]) -> list[Mode]:
+    modes = sorted(modes, key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass + np.log(NEGLIGIBLE_MASS)]
 
 
-def _credit(target: Target, modes: list[Mode], point: np.ndarray, value: float) -> bool:
+def credit(target: Target, modes: list[Mode], point: np.ndarray, value: float) -> bool:
     """Count `point` for the first mode from which no valley parts it, if there is one."""
     fractions = np.array([0.01, 0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 0.99])[:, None]
     for i, mode in enumerate(modes):

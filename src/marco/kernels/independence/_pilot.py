@@ -1,14 +1,17 @@
 """Warm-up for the independence sampler: a Laplace fit, refined and judged on pilot draws."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from marco.core._keys import Stream
 from marco.kernels._target import Settings, Target
 from marco.kernels.independence import _proposal
 from marco.kernels.independence._exploration import explore
 from marco.kernels.independence._laplace import Mode, find_modes
+from marco.kernels.independence._newton import few_modes
 from marco.kernels.independence._proposal import Mixture, Student
 from marco.kernels.independence._refit import patch, refit
 from marco.kernels.independence._weights import LEAST_ACCEPTANCE, Evidence
@@ -18,6 +21,8 @@ ROUNDS = 12  # still far cheaper than the NUTS that a good fit spares
 ROUND_SIZES = (500, 4000)  # half of all warm-up steps, within these bounds
 FIRST_DF = 30.0
 EXCELLENT_ACCEPTANCE = 0.85
+# For a costly target a round is a small share of the run, and another must pay for itself.
+FEWEST_PILOTS, COSTLY_ENOUGH = 100, 0.7
 WORTHWHILE_GAIN = 0.03
 FEWEST_EFFECTIVE = 10  # with fewer pilot draws that count, there is nothing to refine
 
@@ -34,44 +39,55 @@ class Fit(NamedTuple):
 
 def fit_proposal(target: Target, settings: Settings) -> Fit:
     rng = np.random.default_rng([settings.seed, Stream.PILOT])
-    with np.errstate(all="ignore"):  # the search visits absurd points, and copes with them
-        modes = find_modes(target, settings.chains, rng)
-        return _refine(target, settings, modes, rng)
+    # The search visits absurd points, and copes with them.
+    with np.errstate(all="ignore"), target.runtime.bar("warm-up", None) as bar:
+        modes = (
+            few_modes(target, settings, partial(target.values, bar=bar)) if target.costly else []
+        )
+        modes = modes or find_modes(target, settings.chains, rng)
+        return _refine(target, settings, modes, rng, bar)
 
 
-def _refine(target: Target, settings: Settings, modes: list[Mode], rng: np.random.Generator) -> Fit:
+def _refine(
+    target: Target, settings: Settings, modes: list[Mode], rng: np.random.Generator, bar: tqdm
+) -> Fit:
     size = int(np.clip(settings.chains * settings.warmup // 2, *ROUND_SIZES))
+    enough = EXCELLENT_ACCEPTANCE
+    if target.costly:
+        size = min(
+            size, max(settings.chains * settings.draws // 16, 20 * target.dim, FEWEST_PILOTS)
+        )
+        enough = COSTLY_ENOUGH
     laplace = core = _laplace_mixture(modes)
     tried: list[tuple[Mixture, Evidence]] = []
-    with target.runtime.bar("warm-up", None) as bar:
-        pool, latest = explore(target, modes[0], core, size, rng, bar)
-        fresh = pool
-        for done in range(1, ROUNDS + 1):
-            gain = latest.acceptance - max((old.acceptance for _, old in tried), default=0)
-            # The two best stay in the race, and answer for all the mass that any round has found.
-            tried = [
-                (
-                    proposal,
-                    seen._replace(sticky_mass=max(x.sticky_mass(proposal) for x in (pool, fresh))),
-                )
-                for proposal, seen in [*tried[:2], (_proposal.defended(core), latest)]
-            ]
-            proposal, latest = tried[-1]
-            tried.sort(key=lambda pair: (pair[1].good, pair[1].acceptance), reverse=True)
-            best = tried[0][1]
-            stalled = done > 2 and gain < WORTHWHILE_GAIN
-            finished = best.good and (best.acceptance > EXCELLENT_ACCEPTANCE or stalled)
-            promising = latest.acceptance > LEAST_ACCEPTANCE
-            hopeless = pool.weights.sum() < FEWEST_EFFECTIVE * (done - 1)
-            if finished or hopeless or done >= (ROUNDS if promising else ROUNDS // 2):
-                break
-            weights = pool.weights / pool.weights.sum()
-            if done > 2 and promising and not latest.good:
-                core = patch(core, pool.points, weights, pool.excess(proposal), rng)
-            else:
-                core = refit(laplace, pool.points, weights, rng, may_split=done > 1)
-            fresh, latest = explore(target, modes[0], core, size, rng, bar)
-            pool = pool.joined(fresh)
+    pool, latest = explore(target, modes[0], core, size, rng, bar)
+    fresh = pool
+    for done in range(1, ROUNDS + 1):
+        gain = latest.acceptance - max((old.acceptance for _, old in tried), default=0)
+        # The two best stay in the race, and answer for all the mass that any round has found.
+        tried = [
+            (
+                proposal,
+                seen._replace(sticky_mass=max(x.sticky_mass(proposal) for x in (pool, fresh))),
+            )
+            for proposal, seen in [*tried[:2], (_proposal.defended(core), latest)]
+        ]
+        proposal, latest = tried[-1]
+        tried.sort(key=lambda pair: (pair[1].good, pair[1].acceptance), reverse=True)
+        best = tried[0][1]
+        stalled = done > 2 and gain < WORTHWHILE_GAIN
+        finished = best.good and (best.acceptance > enough or stalled)
+        promising = latest.acceptance > LEAST_ACCEPTANCE
+        hopeless = pool.weights.sum() < FEWEST_EFFECTIVE * (done - 1)
+        if finished or hopeless or done >= (ROUNDS if promising else ROUNDS // 2):
+            break
+        weights = pool.weights / pool.weights.sum()
+        if done > 2 and promising and not latest.good:
+            core = patch(core, pool.points, weights, pool.excess(proposal), rng)
+        else:
+            core = refit(laplace, pool.points, weights, rng, may_split=done > 1)
+        fresh, latest = explore(target, modes[0], core, size, rng, bar)
+        pool = pool.joined(fresh)
     chosen = rng.choice(len(pool.points), settings.chains, p=pool.weights / pool.weights.sum())
     return Fit(modes, *tried[0], pool.points[chosen], pool.values[chosen])
 

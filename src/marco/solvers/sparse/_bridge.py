@@ -52,7 +52,7 @@ def sparse_solver(form: Form, system: System) -> Solver:
     def factorise(*y: jax.Array) -> Factor:
         return restore(numeric(inputs(*y)[0]), *y)
 
-    work = system.engine.work + 300 * size
+    work = 10 * (system.engine.work + 300 * size)  # as many as BLAS would make meanwhile
     long = np.count_nonzero(system.rows.long)
     structure = system.engine.structure + f", with a correction of rank {long}" * bool(long)
 

@@ -4,9 +4,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
+from marco.symbolic._polynomial import TooLargeError
+
 MOST_FILL = 60_000_000  # entries of the factor
 MOST_PRODUCTS = 3e10  # in one factorisation
 _ORDERING_GAIN = 20  # about the most that minimum degree saves over a breadth-first order
+
+
+def upper(graph: sparse.csr_array) -> sparse.csc_array:
+    """A symmetric pattern as the engines take it."""
+    pattern = sparse.csc_array(sparse.triu(graph, format="csc"))
+    pattern.sort_indices()
+    return pattern
 
 
 def hubs(graph: sparse.csr_array) -> np.ndarray:
@@ -16,6 +25,15 @@ def hubs(graph: sparse.csr_array) -> np.ndarray:
 
 def affordable(counts: np.ndarray, slack: float = 1.0) -> bool:
     return bool(counts.sum() <= slack * MOST_FILL and counts @ counts <= slack * MOST_PRODUCTS)
+
+
+def too_much(counts: np.ndarray) -> TooLargeError:
+    return TooLargeError(
+        f"The model is too large: the sparse factor of its precision would have about "
+        f"{counts.sum():,.0f} entries and take {counts @ counts:.1e} products for each y, and "
+        f"the limits are {MOST_FILL:,} and {MOST_PRODUCTS:.0e}. Marginalise fewer variables, or "
+        "derive the marginal yourself and pass it to `marco.Model`."
+    )
 
 
 def predict(graph: sparse.csr_array, thorough: bool) -> np.ndarray:

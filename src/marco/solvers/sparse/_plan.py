@@ -16,7 +16,7 @@ from marco.solvers.sparse._rows import Rows
 from marco.solvers.sparse._system import System
 from marco.solvers.sparse._triangle import Engine
 from marco.symbolic._form import Form
-from marco.symbolic._polynomial import MAX_ENTRIES, TooLargeError
+from marco.symbolic._polynomial import MAX_ENTRIES
 
 _LEAST_COST = 3e6  # of a call out of JAX, and of what is lost with it: exact derivatives
 _MOST_LONG_ROWS = 128
@@ -55,12 +55,7 @@ def plan(form: Form, budget: float) -> Plan | None:
     if _fill.affordable(counts):
         offers.append((_general.cost(counts), _general.General))
     elif alone:
-        raise TooLargeError(
-            f"The model is too large: the sparse factor of its precision would have about "
-            f"{counts.sum():,.0f} entries and take {counts @ counts:.1e} products for each y, and "
-            f"the limits are {_fill.MOST_FILL:,} and {_fill.MOST_PRODUCTS:.0e}. Marginalise fewer "
-            "variables, or derive the marginal yourself and pass it to `marco.Model`."
-        )
+        raise _fill.too_much(counts)
     work, maker = min(offers, key=lambda offer: offer[0], default=(math.inf, None))
     if maker is None or cost + work >= budget:
         return None
@@ -68,8 +63,7 @@ def plan(form: Form, budget: float) -> Plan | None:
 
 
 def _build(form: Form, long: np.ndarray, graph: sparse.csr_array, maker: Maker) -> Solver:
-    pattern = sparse.csc_array(sparse.triu(graph, format="csc"))
-    pattern.sort_indices()
+    pattern = _fill.upper(graph)
     with np.errstate(all="ignore"):
         return sparse_solver(form, System(Rows(form, long, pattern), maker(pattern), pattern))
 
