@@ -57,9 +57,15 @@ class Pool(NamedTuple):
 
 
 def explore(
-    target: Target, frame: Mode, core: Mixture, size: int, rng: Generator, bar: tqdm
+    target: Target,
+    frame: Mode,
+    core: Mixture,
+    proposal: Mixture,
+    size: int,
+    rng: Generator,
+    bar: tqdm,
 ) -> tuple[Pool, Evidence]:
-    """Points are in the coordinates that whiten `frame`."""
+    """Points are in the coordinates that whiten `frame`. `core` gives the scouts their shape."""
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         return target.values(frame.place(points), bar=bar)
@@ -68,7 +74,7 @@ def explore(
         points = _proposal.draw(source, rng, count)
         return Visit(source, points, evaluate(points))
 
-    proposal, scouting = _proposal.defended(core), round(SCOUT_SHARE * size)
+    scouting = round(SCOUT_SHARE * size)
     own = visit(proposal, size - scouting)
     evidence = weigh(own.values - _proposal.log_density(proposal, own.points))
     visits = [own, visit(_proposal.scouts(core), scouting)]
@@ -76,9 +82,9 @@ def explore(
         # The mode itself is the one point known to be inside the support.
         return Pool(np.zeros((1, target.dim)), np.array([frame.value]), np.ones(1), 0.0), evidence
     pool = _pooled(visits)
-    walkers = int(np.clip(size // (2 * WALK_STEPS), 2, WALKERS)) if target.costly else WALKERS
+    walkers = min(size // WALK_STEPS, WALKERS) if target.costly else WALKERS
     is_promising = evidence.acceptance > LEAST_ACCEPTANCE
-    if is_promising and len(ends := _walk(pool, core, evaluate, walkers, rng)):
+    if is_promising and len(ends := _walk(pool, core, proposal, evaluate, walkers, rng)):
         outposts = [part._replace(weight=1 / len(ends)) for part in _proposal.copies(core, ends)]
         pool = _pooled([*visits, visit(outposts, scouting)])
     return pool, evidence
@@ -99,12 +105,12 @@ def _pooled(visits: list[Visit]) -> Pool:
 def _walk(
     pool: Pool,
     core: Mixture,
+    proposal: Mixture,
     evaluate: Callable[[np.ndarray], np.ndarray],
     walkers: int,
     rng: Generator,
 ) -> np.ndarray:
     """Some ill-covered points, reached by random-walk Metropolis on target × weight."""
-    proposal = _proposal.defended(core)
     excess = pool.excess(proposal)
     suspicion = np.where(excess > SUSPECT_WEIGHT, pool.weights * np.minimum(excess, LURE) ** 2, 0)
     if not suspicion.any():

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from marco.core._keys import Stream
 from marco.kernels._target import Settings, Target
-from marco.kernels.independence import _proposal
+from marco.kernels.independence import _profiles, _proposal
 from marco.kernels.independence._exploration import explore
 from marco.kernels.independence._laplace import Mode, find_modes
 from marco.kernels.independence._newton import few_modes
@@ -21,8 +21,9 @@ ROUNDS = 12  # still far cheaper than the NUTS that a good fit spares
 ROUND_SIZES = (500, 4000)  # half of all warm-up steps, within these bounds
 FIRST_DF = 30.0
 EXCELLENT_ACCEPTANCE = 0.85
-# For a costly target a round is a small share of the run, and another must pay for itself.
+# For a costly target the first round is a small share of the run.
 FEWEST_PILOTS, COSTLY_ENOUGH = 100, 0.7
+GUARDS = 0.06  # the share of wider draws beside its profiles
 WORTHWHILE_GAIN = 0.03
 FEWEST_EFFECTIVE = 10  # with fewer pilot draws that count, there is nothing to refine
 
@@ -45,22 +46,26 @@ def fit_proposal(target: Target, settings: Settings) -> Fit:
             few_modes(target, settings, partial(target.values, bar=bar)) if target.costly else []
         )
         modes = modes or find_modes(target, settings.chains, rng)
+        if target.costly:
+            modes[0] = _profiles.widest_first(modes[0])
         return _refine(target, settings, modes, rng, bar)
 
 
 def _refine(
     target: Target, settings: Settings, modes: list[Mode], rng: np.random.Generator, bar: tqdm
 ) -> Fit:
-    size = int(np.clip(settings.chains * settings.warmup // 2, *ROUND_SIZES))
-    enough = EXCELLENT_ACCEPTANCE
+    size = full_size = int(np.clip(settings.chains * settings.warmup // 2, *ROUND_SIZES))
     if target.costly:
-        size = min(
-            size, max(settings.chains * settings.draws // 16, 20 * target.dim, FEWEST_PILOTS)
-        )
-        enough = COSTLY_ENOUGH
+        least = max(FEWEST_PILOTS, 20 * target.dim)
+        size = min(size, max(settings.chains * settings.draws // 16, least))
     laplace = core = _laplace_mixture(modes)
     tried: list[tuple[Mixture, Evidence]] = []
-    pool, latest = explore(target, modes[0], core, size, rng, bar)
+    proposal = _proposal.defended(core)
+    if target.costly and len(modes) == 1:
+        guards = [*_proposal.scaled(proposal, 0.6), *_proposal.scaled(_proposal.scouts(core), 0.4)]
+        profiles = _profiles.measure(partial(target.values, bar=bar), modes[0], 1 - GUARDS)
+        proposal = [profiles, *_proposal.scaled(guards, GUARDS)]
+    pool, latest = explore(target, modes[0], core, proposal, size, rng, bar)
     fresh = pool
     for done in range(1, ROUNDS + 1):
         gain = latest.acceptance - max((old.acceptance for _, old in tried), default=0)
@@ -70,13 +75,15 @@ def _refine(
                 proposal,
                 seen._replace(sticky_mass=max(x.sticky_mass(proposal) for x in (pool, fresh))),
             )
-            for proposal, seen in [*tried[:2], (_proposal.defended(core), latest)]
+            for proposal, seen in [*tried[:2], (proposal, latest)]
         ]
         proposal, latest = tried[-1]
         tried.sort(key=lambda pair: (pair[1].good, pair[1].acceptance), reverse=True)
         best = tried[0][1]
         stalled = done > 2 and gain < WORTHWHILE_GAIN
-        finished = best.good and (best.acceptance > enough or stalled)
+        # Only a target that the first proposal suits is believed on a small pilot.
+        enough = COSTLY_ENOUGH if target.costly and done == 1 else EXCELLENT_ACCEPTANCE
+        finished = best.good and (best.acceptance > enough or (stalled and size == full_size))
         promising = latest.acceptance > LEAST_ACCEPTANCE
         hopeless = pool.weights.sum() < FEWEST_EFFECTIVE * (done - 1)
         if finished or hopeless or done >= (ROUNDS if promising else ROUNDS // 2):
@@ -86,7 +93,8 @@ def _refine(
             core = patch(core, pool.points, weights, pool.excess(proposal), rng)
         else:
             core = refit(laplace, pool.points, weights, rng, may_split=done > 1)
-        fresh, latest = explore(target, modes[0], core, size, rng, bar)
+        proposal, size = _proposal.defended(core), min(3 * size, full_size)
+        fresh, latest = explore(target, modes[0], core, proposal, size, rng, bar)
         pool = pool.joined(fresh)
     chosen = rng.choice(len(pool.points), settings.chains, p=pool.weights / pool.weights.sum())
     return Fit(modes, *tried[0], pool.points[chosen], pool.values[chosen])

@@ -1,6 +1,6 @@
 """Mixtures of Student's t distributions: the proposals of the independence sampler."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 
 def log_sum_exp(terms: np.ndarray) -> np.ndarray:
-    """Over the first axis, for finite terms. SciPy's is ten times slower at these sizes."""
+    """Over the first axis, if one term is finite. SciPy's is ten times slower at these sizes."""
     top = terms.max(axis=0)
     return top + np.log(np.exp(terms - top).sum(axis=0))
 
@@ -50,7 +50,7 @@ class Student(NamedTuple):
         return self.mean + z @ self.factor.T
 
 
-Mixture = list[Student]  # weights sum to one
+Mixture = list[Any]  # of `Student`, and at most one `Profiles`; weights sum to one
 
 
 def log_density(mixture: Mixture, points: np.ndarray) -> np.ndarray:
@@ -73,6 +73,10 @@ def copies(mixture: Mixture, centres: np.ndarray) -> Mixture:
         owner._replace(mean=centre, factor=0.7 * owner.factor)
         for owner, centre in zip(owners, centres, strict=True)
     ]
+
+
+def scaled(mixture: Mixture, share: float) -> Mixture:
+    return [part._replace(weight=share * part.weight) for part in mixture]
 
 
 def _widened(core: Mixture, share: float, scale: float, stretch: float, df: float) -> Mixture:
