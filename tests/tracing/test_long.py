@@ -163,9 +163,14 @@ def test_a_long_scan_is_not_unrolled():
 
 
 @pytest.mark.parametrize(
-    ("step", "reason"),
-    [(lambda s, z: jnp.tanh(s) + z, "`tanh`"), (lambda s, z: s * s * z, "degree above two")],
+    ("states", "reason"),
+    [
+        (lambda x: path(lambda s, z: jnp.tanh(s) + z, [0.0], x), "`tanh`"),
+        (lambda x: path(lambda s, z: x[0] * s + z, [0.0], x), "degree two in it along"),
+        (lambda x: jnp.cumsum(x[0] * x), "degree two in it along"),
+        (lambda x: jnp.cumsum(jnp.exp(x)), "`exp`"),
+    ],
 )
-def test_a_long_scan_that_is_not_linear_is_refused(step, reason):
+def test_a_long_recurrence_that_is_not_linear_is_refused_without_writing_it_out(states, reason):
     with pytest.raises(ValueError, match=f"not Gaussian in 'x'.*{reason}"):
-        form_of(lambda x, y: sq(path(step, [0.0], x)), 50_000)
+        form_of(lambda x, y: sq(states(x)), 50_000)

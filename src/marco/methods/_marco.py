@@ -43,11 +43,13 @@ def marco_kernel(
 
 def run(job: Job) -> Run:
     """x never feeds back into the chain, so it is drawn afterwards, unless that costs more."""
-    factored, riders = job.model._origin.factored, []
+    origin, riders = job.model._origin, []
+    is_derived = origin.sample_conditional is job.model.sample_conditional
 
     def prepare(target: Target) -> None:
-        if factored and job.model._frozen and job.kernel in ("auto", "independence"):
-            riders.append(Riding(job, factored))
+        may_ride = target.costly and is_derived and job.kernel in ("auto", "independence")
+        if origin.factored and may_ride:
+            riders.append(Riding(job, origin.factored))
             target.rider = riders[0]
         else:
             x_program(job)

@@ -11,7 +11,7 @@ from jax.extend import core
 
 from marco.symbolic._graph import Node, program
 from marco.symbolic._polynomial import Polynomial, concatenate
-from marco.tracing._algebra import OBSTACLE, Algebra
+from marco.tracing._algebra import LONGEST_QUADRATIC, OBSTACLE, QUADRATIC_STATE, Algebra
 from marco.tracing._operation import Operation, widen
 from marco.tracing.rules._values import Value, Values, has_x
 
@@ -64,9 +64,12 @@ def all_steps(loop: Loop, values: Values, run: Run, operands: list[Value]) -> li
             spoilt[loop.fixed + k] = both
         elif degree == 2:
             is_read = sum(loop.fixed + k in source for source in sources) > 1
-            if is_read or _holds(algebra, after - state, state):
+            if not is_read and not _holds(algebra, gains := after - state, state):
+                end = start + gains.sum_into(np.arange(state.size) % start.size, start.size)
+            elif loop.length > LONGEST_QUADRATIC:
+                spoilt[loop.fixed + k] = both
+            else:
                 return None
-            end = start + (after - state).sum_into(np.arange(state.size) % start.size, start.size)
         elif np.iscomplexobj(both.coefficient) or not np.isfinite(both.coefficient).all():
             return None
         else:
@@ -79,7 +82,8 @@ def all_steps(loop: Loop, values: Values, run: Run, operands: list[Value]) -> li
     results = [*(last[k] for k in range(loop.carried)), *results[loop.carried :]]
     for k, shape in enumerate(op.out_shapes):
         if blamed := [spoilt[source] for source in sources[k] if source in spoilt]:
-            results[k] = algebra.obstacle(np.ones(math.prod(shape), bool), "", *blamed)
+            algebra.operation = op
+            results[k] = algebra.obstacle(np.ones(math.prod(shape), bool), QUADRATIC_STATE, *blamed)
     return results
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from marco.symbolic._polynomial import MAX_ENTRIES, Polynomial, classes
-from marco.tracing._algebra import LONG
+from marco.tracing._algebra import LONG, LONGEST_QUADRATIC, QUADRATIC_STATE
 from marco.tracing._operation import Operation
 from marco.tracing.rules import _indexing
 from marco.tracing.rules._values import Value, Values, is_known, value_of
@@ -18,7 +18,11 @@ from marco.tracing.rules._values import Value, Values, is_known, value_of
 
 def running_total(values: Values, op: Operation, poly: Value) -> Polynomial | None:
     shape, axis, algebra = op.shapes[0], op.params["axis"], values.algebra
-    if not isinstance(poly, Polynomial) or shape[axis] <= LONG or not algebra.definable(poly).all():
+    if not isinstance(poly, Polynomial) or shape[axis] <= LONG:
+        return None
+    if algebra.degree(poly).max() > (1 if shape[axis] > LONGEST_QUADRATIC else 2):
+        return algebra.obstacle(np.ones(poly.size, bool), QUADRATIC_STATE, poly)
+    if not algebra.definable(poly).all():
         return None
     lines = _indexing.labels(shape, [other for other in range(len(shape)) if other != axis])
     if len(classes(lines[poly.element], poly.variable)[0]) <= LONG * (lines.max() + 1):
