@@ -40,7 +40,9 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize(
+    "name", [*list(LAWS)[:-1], pytest.param("precisions", marks=pytest.mark.whole)]
+)
 def test_our_density_and_its_slope_are_numpyros(name, monkeypatch):
     monkeypatch.setattr(_determinant, "MAX_DENSE", 10)
     value = RNG.normal(size=(3, 16) if "CAR" in name else (3, 8, 2))

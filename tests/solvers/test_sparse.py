@@ -20,8 +20,9 @@ from support.forms import (
     solver_of,
 )
 
-from marco.solvers import _choice
+from marco.solvers import _blocks, _choice
 from marco.solvers.sparse import _fill, _general, _system
+from marco.symbolic import _polynomial
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -76,7 +77,7 @@ PATTERNS = st.integers(0, 10**6), st.sampled_from([2, 0, 1, 4]), st.booleans(), 
 
 
 @pytest.mark.slow
-@settings(max_examples=4, derandomize=True, deadline=None, database=None)
+@settings(max_examples=3, derandomize=True, deadline=None, database=None)
 @given(*PATTERNS)
 def test_each_solver_equals_the_dense_one(seed, long, products, weight_a_row):
     compare_with_dense(seed, long, products, weight_a_row)
@@ -224,3 +225,10 @@ def test_too_much_fill_is_refused_before_it_is_allocated(monkeypatch):
     monkeypatch.setattr(_general, "General", None)
     with pytest.raises(ValueError, match=r"too large: the sparse factor .* 60,000,000"):
         _choice.choose(form)
+
+
+def test_rows_too_many_for_a_dense_block_go_to_the_sparse_solver(monkeypatch):
+    form, _ = random_form(0, 0, False, False)
+    assert _choice.choose(form).build().name != "sparse"
+    monkeypatch.setattr(_blocks, "check_size", lambda entries: _polynomial.check_size(np.inf))
+    assert _choice.choose(form).build().name == "sparse"

@@ -72,14 +72,7 @@ def random_model(seed, width, fixed, second):
     return log_joint, {"b": (groups, width), "beta": (fixed,), "c": (3,), "mu": (width,)}
 
 
-@settings(max_examples=8, derandomize=True, deadline=None, database=None)
-@given(
-    seed=st.integers(0, 10**6),
-    width=st.sampled_from([2, 1, 3, 9]),
-    fixed=st.sampled_from([2, 0, 7]),
-    second=st.sampled_from(["crossed", "nested", None]),
-)
-def test_the_grouped_path_equals_the_dense_one(seed, width, fixed, second):
+def compare_with_dense(seed, width, fixed, second):
     log_joint, shapes = random_model(seed, width, fixed, second)
     y = [np.random.default_rng(seed).uniform(-0.5, 0.5, 5)]
     found = []
@@ -103,6 +96,25 @@ def test_the_grouped_path_equals_the_dense_one(seed, width, fixed, second):
         np.testing.assert_allclose(grouped, [dense, dense], rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [(0, 2, 2, "crossed"), (1, 9, 0, "nested")])
+def test_the_grouped_path_equals_the_dense_one(case):
+    compare_with_dense(*case)
+
+
+@pytest.mark.whole
+@settings(max_examples=16, derandomize=True, deadline=None, database=None)
+@given(
+    seed=st.integers(0, 10**6),
+    width=st.sampled_from([2, 1, 3, 9]),
+    fixed=st.sampled_from([2, 0, 7]),
+    second=st.sampled_from(["crossed", "nested", None]),
+)
+def test_the_grouped_path_equals_the_dense_one_on_random_models(seed, width, fixed, second):
+    compare_with_dense(seed, width, fixed, second)
+
+
+@pytest.mark.slow
 def test_draws_and_gradients_follow_the_oracle():
     log_joint, shapes = random_model(3, 2, 2, "crossed")
     x_like = {name: np.zeros(shape) for name, shape in shapes.items()}

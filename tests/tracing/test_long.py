@@ -139,7 +139,25 @@ def check(term, build):
     return form
 
 
-@pytest.mark.parametrize("name", SPARSE)
+def cases(names, quick):
+    return [pytest.param(n, marks=() if n in quick else pytest.mark.whole) for n in names]
+
+
+QUICK = [
+    "steps with no innovation",
+    "seasons, backward",
+    "two states from one innovation",
+    "correlated innovations",
+    "a counter and a carry in y",
+    "a density summed in the loop",
+    "a state with no noise",
+    "a filter",
+    "sparse matrices",
+    "less its mean, twice",
+]
+
+
+@pytest.mark.parametrize("name", cases(SPARSE, QUICK))
 def test_a_long_form_is_exact_and_stays_sparse(name):
     def build(form):
         return _changed.in_terms_of_x(form, _plan.plan(form, np.inf).build())
@@ -147,6 +165,7 @@ def test_a_long_form_is_exact_and_stays_sparse(name):
     assert len(check(SPARSE[name], build).rows.atom) < 25 * SIZE
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize("name", DENSE)
 def test_what_cannot_stay_sparse_is_written_out(name):
     assert check(DENSE[name], lambda form: _choice.choose(form).build()).change is None

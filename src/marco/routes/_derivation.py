@@ -11,6 +11,7 @@ import numpy as np
 from marco.runtime._host import with_differences
 from marco.solvers._choice import choose
 from marco.solvers._interface import Factor
+from marco.symbolic._form import Form
 from marco.symbolic._graph import Shape, program
 from marco.symbolic._polynomial import TooLargeError
 from marco.tracing._interpreter import Interpreter, arguments_of
@@ -27,6 +28,7 @@ class Derivation:
         x_shapes: The name and shape of each leaf of x.
         labels: What to call each term in an error.
         slopes: How many numbers in y a kernel may want derivatives by, if not all.
+        form: The trace's quadratic form, if it has been proved already.
     """
 
     def __init__(
@@ -35,13 +37,14 @@ class Derivation:
         x_shapes: Mapping[str, Shape],
         labels: Sequence[str],
         slopes: int | None = None,
+        form: Form | None = None,
     ) -> None:
         self.x_shapes, self.labels = dict(x_shapes), list(labels)
         sizes = {name: math.prod(shape) for name, shape in x_shapes.items()}
         self.size = sum(sizes.values())
         try:
             with np.errstate(all="ignore"):
-                form = quadratic_form(trace, sizes, labels)
+                form = form or quadratic_form(trace, sizes, labels)
             slopes = sum(leaf.size for leaf in form.y) if slopes is None else slopes
             self.solver = choose(form, slopes).build()
         except TooLargeError as error:

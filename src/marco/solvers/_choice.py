@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from marco.core._arguments import listed
 from marco.solvers import _dense, _grouped
 from marco.solvers._changed import in_terms_of_x
-from marco.solvers._interface import Plan
+from marco.solvers._interface import Plan, Solver
 from marco.solvers.sparse import _plan as _sparse
 from marco.symbolic._form import Form
-from marco.symbolic._polynomial import MAX_DENSE
+from marco.symbolic._polynomial import MAX_DENSE, TooLargeError
 
 # Each is (form, the cost to beat) -> a plan that beats it, or None.
 SOLVERS = (_dense.plan, _grouped.plan, _sparse.plan)
@@ -26,7 +26,16 @@ def choose(form: Form, slopes: int = 0) -> Plan:
         best = plan(form, budget) or best
     if best is None:
         raise too_dense(sum(form.parts.values()), form.parts)
-    return Plan(best.cost, lambda: in_terms_of_x(form, best.build()))
+
+    def build() -> Solver:
+        try:
+            return in_terms_of_x(form, best.build())
+        except TooLargeError:  # dense rows that would not reduce
+            if (other := _sparse.plan(form, math.inf)) is None or other.cost == best.cost:
+                raise
+            return in_terms_of_x(form, other.build())
+
+    return Plan(best.cost, build)
 
 
 def too_dense(size: int, names: Iterable[str]) -> ValueError:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from marco.kernels.independence._laplace import Mode
 
@@ -51,6 +50,8 @@ def widest_first(mode: Mode) -> Mode:
 
 def measure(evaluate: Callable[[np.ndarray], np.ndarray], mode: Mode, weight: float) -> Profiles:
     """In the coordinates that whiten `mode`."""
+    from scipy.interpolate import PchipInterpolator  # small models never pay for this import
+
     dim = len(mode.centre)
     rays = np.concatenate([-np.eye(dim), np.eye(dim)])
     knots = np.concatenate([FIRST_KNOTS, FIRST_KNOTS[-1] * GROWTH ** np.arange(1, MORE_KNOTS + 1)])

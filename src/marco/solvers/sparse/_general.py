@@ -1,7 +1,8 @@
 """Any pattern: QDLDL's factorisation, in the order of approximate minimum degree."""
 
+from typing import Any
+
 import numpy as np
-import qdldl
 from scipy import sparse
 
 from marco.solvers.sparse._triangle import Cholesky, Triangle, packed
@@ -33,7 +34,9 @@ class General:
         self._idle.append(workspace)
         return packed(lower.data, np.zeros((0, 0)), pivots)
 
-    def _analyse(self) -> qdldl.Solver:
+    def _analyse(self) -> Any:
+        import qdldl  # small models never pay for this import
+
         identity = np.zeros(self._pattern.nnz)
         identity[self._pattern.indptr[1:] - 1] = 1.0
         return qdldl.Solver(self._matrix(identity), upper=True)
