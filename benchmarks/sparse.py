@@ -190,7 +190,6 @@ def run_nuts(name: str, centred: bool) -> Run:
                 break
         return warm - start, kept[NUTS_WARMUP:]
 
-    states = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), jax.tree.map(jnp.asarray, states))
     compiled = jax.jit(step).lower(states[0]).compile()
     with ThreadPoolExecutor(CHAINS) as pool:
         warm, chains = zip(*pool.map(chain, states), strict=True)

@@ -42,7 +42,7 @@ print(arviz.summary(result, var_names=["intercept", "scale", "noise"]))
 value, seen = result.posterior["value"].values, np.full(len(truth), np.nan)
 seen[surveyed] = readings
 maps = {"readings": seen, "truth": truth, "posterior mean": value.mean(axis=(0, 1))}
-figure, panels = plt.subplots(1, 4, figsize=(11, 3.2), layout="constrained")
+figure, panels = plt.subplots(1, 4, figsize=(11, 3.6), layout="constrained")
 for panel, (title, values) in zip(panels, [*maps.items(), ("sd", value.std((0, 1)))], strict=True):
     style = {"vmin": 3, "vmax": 7} if title in maps else {"cmap": "magma"}
     image = panel.imshow(np.where(land, values[area], np.nan), origin="lower", **style)

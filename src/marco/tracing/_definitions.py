@@ -58,7 +58,7 @@ def resolve(algebra: Algebra, rows: Polynomial, size: int) -> tuple[Polynomial, 
         concatenate([one.values for one in made]),
         np.concatenate([np.full(one.values.size, one.steps == 0) for one in made]),
     )
-    short = np.concatenate([one.variables for one in made if 0 < one.steps <= LONG] or [[]])
+    short = [variable for one in made if 0 < one.steps <= LONG for variable in one.variables]
     defined = defined.only(np.isin(defined.variables, _needed(rows, defined, algebra.count)))
     rows, defined = _write_out(algebra, rows, defined, _is_copy(defined.values))
 

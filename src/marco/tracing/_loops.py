@@ -42,7 +42,8 @@ def all_steps(loop: Loop, values: Values, run: Run, operands: list[Value]) -> li
     arguments = [Node(None, (), aval.shape, widen(aval.dtype)) for aval in loop.body.in_avals]
     outputs: list[Any] = run(loop.body, arguments)
     sources = _sources(loop, arguments, outputs)
-    inputs, last, states = list(operands), {}, {}
+    inputs, states = list(operands), {}
+    last: dict[int, Value] = {}
     for k, i in enumerate(range(loop.fixed, loop.whole)):
         causes = [operands[source] for source in sources[k]]
         size = loop.length * arguments[i].size

@@ -77,8 +77,8 @@ class Curvature:
             mended = packed(np.nan_to_num(-forward), tail, pivots)
             return triangle.colour(mended, np.eye(1, len(pivots), failed)[0])
         if attempt.loss == np.inf and len(attempt.inner):
-            lowest = np.linalg.eigh(np.nan_to_num(attempt.inner))[1][:, 0]
-            return triangle.colour(root.cholesky, lowest @ root.basis)
+            axis = np.linalg.eigh(np.nan_to_num(attempt.inner))[1][:, 0]
+            return triangle.colour(root.cholesky, axis @ root.basis)
         direction = np.random.default_rng(0).standard_normal(len(pivots)) / np.sqrt(self._scale)
         for _ in range(2):
             direction = system.solve(root, self._scale * direction)

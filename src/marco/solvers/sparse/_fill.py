@@ -74,7 +74,8 @@ def _envelope(graph: sparse.csr_array) -> np.ndarray:
 def _column_counts(graph: sparse.csr_array) -> np.ndarray:
     """Exact: a column has its own later rows, and those of its children in the elimination tree."""
     size, starts, rows = graph.shape[0], graph.indptr.tolist(), graph.indices
-    root, pending, counts = list(range(size)), {}, np.zeros(size)
+    root, counts = list(range(size)), np.zeros(size)
+    pending: dict[int, set[int]] = {}
     for column in range(size):
         parts, own = [], set()
         for row in rows[starts[column] : starts[column + 1]].tolist():

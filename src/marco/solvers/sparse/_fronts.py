@@ -4,6 +4,7 @@ Its error grows with the condition number of the rows, and not with its square. 
 tree is cut into pieces. Each takes the rows that start in it, and what its children left of theirs.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ class Fronts:
             shape = int(max(height[k], own[k])), int(width[k])
             spans = [slice(end[k], end[k + 1]) for end in ends]
             self._fronts.append(_Front(int(own[k]), shape, spans[0], children[k], spans[1]))
-            products, largest = products + shape[0] * shape[1] ** 2, max(largest, np.prod(shape))
+            products, largest = products + shape[0] * shape[1] ** 2, max(largest, math.prod(shape))
             if left := min(shape) - own[k]:
                 above = piece[parent[root]]
                 places = local(above, below[starts[root] : starts[root + 1]])
@@ -85,7 +86,8 @@ class Fronts:
             return None
         values = self._value * self._rows.multipliers(atoms)[self._feature] * np.sqrt(weights)
         values = np.concatenate([values, np.sqrt(anchor_weights)])[self._order]
-        found, left = np.empty(len(self._picks)), {}
+        found = np.empty(len(self._picks))
+        left: dict[int, np.ndarray] = {}
         for k, (own, shape, entries, children, results) in enumerate(self._fronts):
             cells = np.bincount(self._cells[entries], values[entries], shape[0] * shape[1])
             front = cells.astype(float, copy=False).reshape(shape)
@@ -114,7 +116,7 @@ class Fronts:
 def might_afford(triangle: Triangle, rows: Rows) -> bool:
     """A quick look, before the fronts are laid out."""
     corner = triangle.size - triangle.lead
-    through_corner = (np.count_nonzero(rows.coupling) - triangle.lead) * corner
+    through_corner = (int(rows.coupling.sum()) - triangle.lead) * corner
     return (
         rows.all_squares
         and max(through_corner, 3 * (len(triangle.rows) + corner**2)) <= MAX_ENTRIES

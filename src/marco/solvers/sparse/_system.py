@@ -58,7 +58,7 @@ class System:
         self._fronts: list[Fronts | None] = []  # laid out when first needed
         self._lock = threading.Lock()
         self._anchors = self._find_anchors()
-        self._rank = min(np.count_nonzero(rows.long) + len(self._anchors), rows.size)
+        self._rank = min(int(rows.long.sum()) + len(self._anchors), rows.size)
 
     @property
     def shapes(self) -> State:
