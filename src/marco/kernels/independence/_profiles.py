@@ -16,7 +16,7 @@ GROWTH, MORE_KNOTS = 1.7, 8
 DEEP, DEEPEST = 10.0, 200.0  # falls of the log-density: far enough, and as good as infinite
 SLIGHT_TILT = 0.15  # gains little at the mode, and leads far astray along a long tail
 CELLS = 2000
-TEMPER = 0.9  # the axes are not quite independent, so each is a little wider than its profile
+TEMPER = 0.94  # the axes are not quite independent, so each is a little wider than its profile
 
 
 class Profiles(NamedTuple):
@@ -65,9 +65,9 @@ def measure(evaluate: Callable[[np.ndarray], np.ndarray], mode: Mode, weight: fl
     for axis in np.column_stack([falls[:dim, ::-1], np.zeros(dim), falls[dim:]]):
         seen, fall = places[~np.isnan(axis)], axis[~np.isnan(axis)]
         width = np.ptp(seen) / CELLS
-        # On this scale neither a cliff nor a long slope bends its neighbours.
-        curve = PchipInterpolator(seen, np.log(DEEP + fall - fall.min()))
-        smooth = np.exp(curve(seen[0] + width * (np.arange(CELLS) + 0.5))) - DEEP
-        chances = np.exp(-TEMPER * np.minimum(smooth, DEEPEST))
+        # On this scale a Gaussian is a straight line, and a cliff hardly bends its neighbours.
+        roots = np.sign(seen - seen[fall.argmin()]) * np.sqrt(fall - fall.min())
+        smooth = PchipInterpolator(seen, roots)(seen[0] + width * (np.arange(CELLS) + 0.5)) ** 2
+        chances = np.exp(-TEMPER * smooth)
         found.append((seen[0], width, chances / chances.sum()))
     return Profiles(weight, np.zeros(dim), *map(np.array, zip(*found, strict=True)))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.runtime._host import on_host
+from marco.runtime._host import on_host, recycle_large_buffers
 from marco.solvers._interface import Factor, Solver
 from marco.solvers.sparse._curvature import Curvature
 from marco.solvers.sparse._system import State, System
@@ -17,6 +17,7 @@ from marco.symbolic._graph import program
 
 
 def sparse_solver(form: Form, system: System) -> Solver:
+    recycle_large_buffers()
     nodes = form.atoms.take(system.rows.atoms), form.atoms.node(form.constant, ())
     inputs, size = program(form.y, nodes), system.rows.size
     like = jax.tree.map(_doubles, system.shapes, is_leaf=lambda shape: type(shape) is tuple)
@@ -52,7 +53,8 @@ def sparse_solver(form: Form, system: System) -> Solver:
     def factorise(*y: jax.Array) -> Factor:
         return restore(numeric(inputs(*y)[0]), *y)
 
-    work = 10 * (system.engine.work + 300 * size)  # as many as BLAS would make meanwhile
+    # As many as BLAS would make meanwhile, given that a y far out takes the slower way, by QR.
+    work = 40 * (system.engine.work + 300 * size)
     long = np.count_nonzero(system.rows.long)
     structure = system.engine.structure + f", with a correction of rank {long}" * bool(long)
 

@@ -48,7 +48,8 @@ class Rows:
         has_x = rows.any(rows.variable > 0)
         self.coupling = has_x & has_x[self.partner]  # the rows that count in P
         self.all_squares = bool((self.partner == np.arange(rows.size))[self.coupling].all())
-        self._long_entries = self.matrix[np.flatnonzero(long)].tocoo()
+        self._long_entries = entries = self.matrix[np.flatnonzero(long)].tocoo()
+        self._long_cells = entries.row * np.int64(size + 1) + self.variable[entries.col]
         self._long_partner = np.searchsorted(np.flatnonzero(long), self.partner[long])
         self._multiply_out(pattern)
 
@@ -77,7 +78,7 @@ class Rows:
         rows, weights = np.zeros((long.shape[0], size + 1)), np.zeros((long.shape[0],) * 2)
         if len(rows):
             values = long.data * atoms[self._atom[long.col]]
-            np.add.at(rows, (long.row, self.variable[long.col]), values)
+            rows = np.bincount(self._long_cells, values, rows.size).reshape(rows.shape)
             own = self._weight[self.long] * atoms[self._weight_atom[self.long]]
             weights[np.arange(len(rows)), self._long_partner] = own
             last = last + rows[:, -1] @ weights @ rows

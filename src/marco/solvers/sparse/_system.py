@@ -72,12 +72,14 @@ class System:
             return None
         quadratic = self.rows.quadratic(usable)
         best = self.best_attempt(usable, quadratic)
+        kept = best.root.cholesky._replace(forward=None)
         if not best.loss < _USELESS_LOSS:
             nothing = np.full(self.rows.size, np.nan)
-            root = best.root._replace(cholesky=best.root.cholesky._replace(pivots=nothing))
+            root = best.root._replace(cholesky=kept._replace(pivots=nothing))
             return State(root, nothing, np.nan, np.nan, best.loss, best.health)
         mean, lowest = self._minimum(usable, quadratic, best.root)
-        return State(best.root, mean, best.log_determinant, lowest, best.loss, best.health)
+        root = best.root._replace(cholesky=kept)
+        return State(root, mean, best.log_determinant, lowest, best.loss, best.health)
 
     def colour(self, root: Root, noise: np.ndarray) -> np.ndarray:
         """The root times a vector."""

@@ -1,6 +1,6 @@
 """A Cholesky factor S = RᵀR whose first columns are sparse and whose last may be dense."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -14,7 +14,7 @@ from scipy.sparse._sparsetools import csc_matvec, csr_matvec
 class Cholesky(NamedTuple):
     """The numbers of a factor. Its sparse part is L D Lᵀ, with ones on L's diagonal."""
 
-    forward: np.ndarray  # minus L's entries below the diagonal, column by column
+    forward: Any  # minus L's entries below the diagonal, column by column, or None to save room
     backward: np.ndarray  # the same, from last to first
     tail: np.ndarray  # R's dense corner. Only the upper triangle counts.
     pivots: np.ndarray  # the squares of R's diagonal. The first that is not positive ends them.
@@ -33,12 +33,13 @@ class Triangle:
     @property
     def shapes(self) -> Cholesky:
         entries, corner = (len(self.rows),), (self.size - self.lead,) * 2
-        return Cholesky(entries, entries, corner, (self.size,))  # type: ignore[arg-type]
+        return Cholesky(None, entries, corner, (self.size,))  # type: ignore[arg-type]
 
     def whiten(self, factor: Cholesky, vector: np.ndarray) -> np.ndarray:
         """R⁻ᵀ vector."""
         x, lead = vector[self.order], self.lead
-        csc_matvec(self.size, lead, self.starts, self.rows, factor.forward, x, x)
+        forward = factor.backward[::-1] if factor.forward is None else factor.forward
+        csc_matvec(self.size, lead, self.starts, self.rows, forward, x, x)
         x[:lead] /= np.sqrt(factor.pivots[:lead])
         if lead < self.size:
             x[lead:] = dtrsv(factor.tail.T, x[lead:], lower=True)
@@ -55,7 +56,9 @@ class Triangle:
 
 
 def packed(lower: np.ndarray, tail: np.ndarray, pivots: np.ndarray) -> Cholesky:
-    return Cholesky(-lower, -lower[::-1], tail, pivots)
+    """It takes `lower` over."""
+    forward = np.negative(lower, out=lower)
+    return Cholesky(forward, forward[::-1].copy(), tail, pivots)
 
 
 class Engine(Protocol):
