@@ -272,7 +272,7 @@ PARTS |= {f"larger-{name}": partial(_growth, name) for name in CASES}
 
 
 def run(repeats: int) -> list[Row]:
-    """Each part runs once, as together they take a quarter of an hour."""
+    """Each part runs once, as together they take about a quarter of an hour."""
     return [row for part in PARTS.values() for row in part()]
 
 
