@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from marco.core._model import PyTree
+from marco.kernels._target import Target
 from marco.methods._fresh_draws import draw_in_batches, x_program
 from marco.methods._job import Job, MarginalState, Run, run_marginal
+from marco.methods._riding import Riding
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -40,8 +42,19 @@ def marco_kernel(
 
 
 def run(job: Job) -> Run:
-    """x never feeds back into the chain, so all of it is drawn afterwards."""
-    result = run_marginal(job, lambda: job.layout.x_variables and x_program(job))
-    if job.layout.x_variables:
+    """x never feeds back into the chain, so it is drawn afterwards, unless that costs more."""
+    origin, riders = job.model._origin, []
+    is_derived = origin.sample_conditional is job.model.sample_conditional
+
+    def prepare(target: Target) -> None:
+        may_ride = target.costly and is_derived and job.kernel in ("auto", "independence")
+        if origin.factored and may_ride:
+            riders.append(Riding(job, origin.factored))
+            target.rider = riders[0]
+        else:
+            x_program(job)
+
+    result = run_marginal(job, prepare if job.layout.x_variables else lambda _: None)
+    if job.layout.x_variables and not any(rider.used for rider in riders):
         draw_in_batches(job, result.y, np.ones(result.y.shape[:2], bool))
     return result

@@ -78,12 +78,12 @@ class Polynomial:
             return zeros(len(index))
         counts = np.where(index < 0, 0, self.counts[index])
         if counts.sum() > max(MAX_DENSE**2, 2 * len(self.element)):
-            # Copies of a sum over all groups, as in `b - b.mean()`, could only end in a refusal.
+            # So many copies of a sum could only end in a refusal.
             width = len(np.unique(self.variable[self.element == index[counts.argmax()]]))
             if width > MAX_DENSE + 1:
                 raise TooLargeError(
                     f"The model is too large: one sum ties {width:,} elements of x together, and "
-                    f"a dense block may have at most {MAX_DENSE:,}. Do not centre the effects."
+                    f"a dense block may have at most {MAX_DENSE:,}. Use it in fewer places."
                 )
         element, source = spans(self.starts[index], counts)
         return Polynomial(len(index), element, *(column[source] for column in self._columns[1:]))
@@ -160,6 +160,10 @@ def numbers(values: np.ndarray) -> Polynomial:
     return collect(np.size(values), element, 0, 0, np.ravel(values)[element])
 
 
+def variables(which: np.ndarray) -> Polynomial:
+    return collect(len(which), np.arange(len(which)), which, 0, 1.0)
+
+
 def concatenate(parts: Sequence[Polynomial]) -> Polynomial:
     if len(parts) == 1:
         return parts[0]
@@ -187,6 +191,16 @@ def classes(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first of each distinct row of keys, in sorted order, and each row's class."""
     _, first, inverse = np.unique(encode(*keys), return_index=True, return_inverse=True)
     return first, inverse
+
+
+def relabel(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct non-negative codes, sorted, and each one's place among them."""
+    span = int(codes.max(initial=-1)) + 1
+    if span > 4 * len(codes):
+        return np.unique(codes, return_inverse=True)
+    present = np.zeros(span, bool)
+    present[codes] = True
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
 
 
 def ranks(labels: np.ndarray) -> np.ndarray:

@@ -57,9 +57,15 @@ class Pool(NamedTuple):
 
 
 def explore(
-    target: Target, frame: Mode, core: Mixture, size: int, rng: Generator, bar: tqdm
+    target: Target,
+    frame: Mode,
+    core: Mixture,
+    proposal: Mixture,
+    size: int,
+    rng: Generator,
+    bar: tqdm,
 ) -> tuple[Pool, Evidence]:
-    """Points are in the coordinates that whiten `frame`."""
+    """Points are in the coordinates that whiten `frame`. `core` gives the scouts their shape."""
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         return target.values(frame.place(points), bar=bar)
@@ -68,7 +74,7 @@ def explore(
         points = _proposal.draw(source, rng, count)
         return Visit(source, points, evaluate(points))
 
-    proposal, scouting = _proposal.defended(core), round(SCOUT_SHARE * size)
+    scouting = round(SCOUT_SHARE * size)
     own = visit(proposal, size - scouting)
     evidence = weigh(own.values - _proposal.log_density(proposal, own.points))
     visits = [own, visit(_proposal.scouts(core), scouting)]
@@ -76,7 +82,9 @@ def explore(
         # The mode itself is the one point known to be inside the support.
         return Pool(np.zeros((1, target.dim)), np.array([frame.value]), np.ones(1), 0.0), evidence
     pool = _pooled(visits)
-    if evidence.acceptance > LEAST_ACCEPTANCE and len(ends := _walk(pool, core, evaluate, rng)):
+    walkers = min(size // WALK_STEPS, WALKERS) if target.costly else WALKERS
+    is_promising = evidence.acceptance > LEAST_ACCEPTANCE
+    if is_promising and len(ends := _walk(pool, core, proposal, evaluate, walkers, rng)):
         outposts = [part._replace(weight=1 / len(ends)) for part in _proposal.copies(core, ends)]
         pool = _pooled([*visits, visit(outposts, scouting)])
     return pool, evidence
@@ -95,10 +103,14 @@ def _pooled(visits: list[Visit]) -> Pool:
 
 
 def _walk(
-    pool: Pool, core: Mixture, evaluate: Callable[[np.ndarray], np.ndarray], rng: Generator
+    pool: Pool,
+    core: Mixture,
+    proposal: Mixture,
+    evaluate: Callable[[np.ndarray], np.ndarray],
+    walkers: int,
+    rng: Generator,
 ) -> np.ndarray:
     """Some ill-covered points, reached by random-walk Metropolis on target × weight."""
-    proposal = _proposal.defended(core)
     excess = pool.excess(proposal)
     suspicion = np.where(excess > SUSPECT_WEIGHT, pool.weights * np.minimum(excess, LURE) ** 2, 0)
     if not suspicion.any():
@@ -107,17 +119,17 @@ def _walk(
     def log_weight(points: np.ndarray, values: np.ndarray) -> np.ndarray:
         return values - pool.log_normaliser - _proposal.log_density(proposal, points)
 
-    chosen = rng.choice(len(excess), WALKERS, p=suspicion / suspicion.sum())
+    chosen = rng.choice(len(excess), walkers, p=suspicion / suspicion.sum())
     points, values, weights = pool.points[chosen], pool.values[chosen], np.log(excess[chosen])
     factors = np.array([part.factor for part in _proposal.copies(core, points)])
     found = []
     for _ in range(WALK_STEPS):
-        noise = rng.standard_normal(points.shape) * rng.choice(WALK_SCALES, (WALKERS, 1))
+        noise = rng.standard_normal(points.shape) * rng.choice(WALK_SCALES, (walkers, 1))
         new_points = points + np.einsum("wij,wj->wi", factors, noise) / np.sqrt(points.shape[1])
         new_values = evaluate(new_points)
         new_weights = log_weight(new_points, new_values)
         lure = np.minimum(new_weights, np.log(LURE)) - np.minimum(weights, np.log(LURE))
-        moves = -rng.standard_exponential(WALKERS) < new_values - values + lure
+        moves = -rng.standard_exponential(walkers) < new_values - values + lure
         points[moves], values[moves] = new_points[moves], new_values[moves]
         weights[moves] = new_weights[moves]
         found.append(points[moves & (weights > np.log(STICKY_WEIGHT))])
