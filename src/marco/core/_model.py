@@ -58,6 +58,14 @@ class Origin(NamedTuple):
     # (some variables on their own scale, y) -> that y, with those put in
     unconstrain: Callable[[dict[str, Any], PyTree], PyTree] | None = None
     by_differences: bool = False  # differences are accurate, and cheaper than compiling a gradient
+    transport: Any = None  # where x cannot be integrated out: the moves of a chain on x and y
+
+
+class TooCoarseError(Exception):
+    """Raised by `verify` where the draws show a marginal to be too rough. `model` does better."""
+
+    def __init__(self, model: "Model") -> None:
+        self.model = model
 
 
 class Programs(dict):

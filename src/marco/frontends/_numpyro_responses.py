@@ -1,0 +1,32 @@
+"""The families of NumPyro that may take x through a link, in MarCo's terms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from numpyro import distributions as d
+
+
+def _gamma_poisson(fn: Any) -> tuple[str, dict]:
+    return "negative binomial", {"concentration": fn.concentration, "rate": fn.rate}
+
+
+# By exact type: a subclass may have changed the density.
+_FAMILIES: dict[type, Callable[[Any], tuple[str, dict]]] = {
+    d.BernoulliLogits: lambda fn: ("binomial", {"trials": 1.0, "logits": fn.logits}),
+    d.BernoulliProbs: lambda fn: ("binomial", {"trials": 1.0, "probs": fn.probs}),
+    d.BinomialLogits: lambda fn: ("binomial", {"trials": fn.total_count, "logits": fn.logits}),
+    d.BinomialProbs: lambda fn: ("binomial", {"trials": fn.total_count, "probs": fn.probs}),
+    d.Poisson: lambda fn: ("poisson", {"rate": fn.rate}),
+    d.GammaPoisson: _gamma_poisson,
+    d.NegativeBinomial2: _gamma_poisson,
+    d.NegativeBinomialLogits: _gamma_poisson,
+    d.NegativeBinomialProbs: _gamma_poisson,
+    d.Gamma: lambda fn: ("gamma", {"concentration": fn.concentration, "rate": fn.rate}),
+    d.Exponential: lambda fn: ("gamma", {"concentration": 1.0, "rate": fn.rate}),
+    d.Normal: lambda fn: ("normal", {"mean": fn.loc, "scale": fn.scale}),
+    d.OrderedLogistic: lambda fn: (
+        "ordered logistic",
+        {"predictor": fn.predictor, "cutpoints": fn.cutpoints},
+    ),
+}

@@ -1,0 +1,117 @@
+"""Moves the proposal for y from Laplace's marginal, which may be many sds off, to the true one."""
+
+import numpy as np
+from tqdm import tqdm
+
+from marco.kernels.independence import _proposal
+from marco.kernels.independence._laplace import Mode
+from marco.kernels.independence._proposal import Mixture, Student
+from marco.kernels.independence._refit import refit
+from marco.methods.transport._chain import Chain, Tuning, Window
+from marco.methods.transport._laplace import fit_anchors
+from marco.methods.transport._moves import Moves
+from marco.runtime._runtime import Runtime
+
+_FIRST_WINDOW = 20  # steps of each chain
+_FIRST_ANGLE = 0.4
+_GOOD_ACCEPTANCE = 0.65  # of the independent proposals: warm-up can end early
+_FEWEST_SETTLED = 200  # steps in all chains together, before it does
+_LEAST_WALKING, _MOST_WALKING = 0.03, 0.7
+_PLAIN_DF = 30.0
+
+
+def first_tuning(moves: Moves, runtime: Runtime, mode: Mode, anchor: np.ndarray) -> Tuning:
+    dim = len(mode.centre)
+    proposal = _proposal.defended(_plain(dim, np.eye(dim))) if dim else []
+    walk = (0.5, 2.4 / np.sqrt(dim)) if dim else (0.0, 0.0)
+    anchors = fit_anchors(moves, runtime, mode, anchor)
+    return Tuning(anchors, proposal, np.eye(dim), *walk, _FIRST_ANGLE)
+
+
+def warm_up(
+    chains: list[Chain],
+    moves: Moves,
+    runtime: Runtime,
+    tuning: Tuning,
+    steps: int,
+    rng: np.random.Generator,
+    bar: tqdm,
+) -> Tuning:
+    """Windows stay short while the chains are on their way, and then double."""
+    dim, length = len(chains[0].y), _FIRST_WINDOW
+    pool: list[np.ndarray] = []  # the draws since the chains arrived
+    while steps > 0:
+        length = steps if steps < 1.5 * length else length
+        rate = min(0.5, 8 / length)
+        windows = runtime.map(lambda chain: chain.advance(tuning, length, rate), chains)  # noqa: B023
+        steps -= length
+        bar.update(length * len(chains))
+        tuning = _averaged(tuning, windows)
+        draws = np.concatenate([window.y for window in windows])
+        acceptance, z_acceptance = _acceptance(windows)
+        if dim and (shift := _shift(tuning, windows)) is not None:
+            pool, tuning = [], _recentred(moves, runtime, tuning, shift)
+            continue
+        pool.append(draws)
+        if dim:
+            tuning = _refitted(tuning, np.concatenate(pool), rng)
+            walking = np.clip(1 - acceptance / 0.4, _LEAST_WALKING, _MOST_WALKING)
+            tuning = tuning._replace(walk_share=float(walking))
+        enough = sum(map(len, pool)) >= _FEWEST_SETTLED and len(pool) > 1
+        if enough and acceptance > _GOOD_ACCEPTANCE and z_acceptance > 0.7:
+            break
+        length *= 2
+    return tuning
+
+
+def _plain(dim: int, factor: np.ndarray) -> Mixture:
+    return [Student(1.0, np.zeros(dim), factor, max(_PLAIN_DF, 10.0 * dim))]
+
+
+def _averaged(tuning: Tuning, windows: list[Window]) -> Tuning:
+    steps = np.array([(window.tuning.angle, window.tuning.walk_step) for window in windows])
+    angle, walk_step = np.prod(steps ** (1 / len(steps)), axis=0)
+    return tuning._replace(angle=angle, walk_step=walk_step)
+
+
+def _acceptance(windows: list[Window]) -> tuple[float, float]:
+    """Of the independent proposals of y, and of z in the chain where it is least."""
+    rates = np.concatenate([one.stats["acceptance_rate"][~one.walked] for one in windows])
+    least = min(one.stats["x_acceptance_rate"].mean() for one in windows)
+    return float(rates.mean()) if len(rates) else 0.0, float(least)
+
+
+def _shift(tuning: Tuning, windows: list[Window]) -> np.ndarray | None:
+    """The chains' centre, if it is further from the frame's than chance would put it."""
+    frame = tuning.anchors.frame
+    late = np.concatenate([window.y[len(window.y) // 2 :] for window in windows])
+    distance = np.linalg.solve(tuning.spread, frame.whiten(late.mean(axis=0)))
+    distinct = len(np.unique(late, axis=0))
+    far = distance @ distance > 0.7**2 + 3 * len(distance) / distinct
+    return late.mean(axis=0) if far else None
+
+
+def _recentred(moves: Moves, runtime: Runtime, tuning: Tuning, centre: np.ndarray) -> Tuning:
+    old, dim = tuning.anchors, len(centre)
+    frame = old.frame._replace(centre=centre, factor=old.frame.factor @ tuning.spread)
+    return tuning._replace(
+        anchors=fit_anchors(moves, runtime, frame, old.centre),
+        proposal=_proposal.defended(_plain(dim, np.eye(dim))),
+        spread=np.eye(dim),
+    )
+
+
+def _refitted(tuning: Tuning, draws: np.ndarray, rng: np.random.Generator) -> Tuning:
+    """A point that was kept for long counts for more, and so makes the sample count for less."""
+    dim = draws.shape[1]
+    points, counts = np.unique(tuning.anchors.frame.whiten(draws), axis=0, return_counts=True)
+    if len(points) < 10 + 3 * dim:
+        return tuning
+    weights = counts / counts.sum()
+    mean = weights @ points
+    prior = (2 * dim + 5) * np.sum(weights**2)  # some points' worth of the shape so far
+    scatter = ((points - mean).T * weights) @ (points - mean)
+    spread = np.linalg.cholesky((scatter + prior * tuning.spread @ tuning.spread.T) / (1 + prior))
+    start = [_plain(dim, np.eye(dim))[0]._replace(mean=mean)]
+    core = refit(start, points, weights, rng, may_split=len(points) > 100 * dim)
+    return tuning._replace(proposal=_proposal.defended(core), spread=spread)

@@ -1,0 +1,154 @@
+"""Each group's conditional density at one y, in the coordinates u that whiten the Gaussian terms.
+
+With x = mean + root u, it is exp(ℓ(u) − |u|² / 2), where ℓ sums the group's rows and is concave.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from marco.routes._derivation import Derivation
+from marco.routes.counts._groups import Chunks, Groups
+from marco.routes.counts._newton import (
+    Local,
+    Objective,
+    Triangle,
+    Vector,
+    cholesky,
+    dot,
+    newton_step,
+    outer,
+    plus,
+)
+from marco.routes.counts._shapes import Terms, down
+from marco.routes.counts._split import Leaves, Split
+
+
+class Laid(NamedTuple):
+    """One block's rows, as [height, chunk]. η is offset + slopes · u."""
+
+    offset: Array
+    slopes: Vector  # [chunk] alone, where a chunk's rows share them
+    a: Array
+    b: Array
+
+
+class Integrand(NamedTuple):
+    constant: Array  # log p(y), if every ℓ were zero
+    mean: Array
+    root: Triangle
+    blocks: list[Laid]
+
+
+def integrand(split: Split, gaussian: Derivation, groups: Groups, y: Leaves) -> Integrand:
+    factor, elements = gaussian.solver.factorise(*y), groups.elements
+    mean = factor.draw(jnp.zeros(gaussian.solver.live.shape))
+    # The groups are independent, so one solve gives a column of every group's covariance.
+    slots = range(len(elements))
+    columns = [factor.solve(np.isin(np.arange(len(mean)), row).astype(float)) for row in elements]
+    root = cholesky(
+        [[_pick(columns[j], elements[i], elements[j], i == j) for j in slots[: i + 1]] for i in slots]
+    )
+    offset, along = jax.linearize(lambda x: split.eta(gaussian.unpack(x), y), mean)
+    none = jnp.zeros(elements.shape[1])
+    slopes = [along(_flat(groups, [none] * j + [row[j] for row in root[j:]])) for j in slots]
+    a, b, constant = split.coefficients(y)
+
+    def lay(chunks: Chunks) -> Laid:
+        whole = partial(_pick, index=chunks.rows)
+        sloped = partial(_pick, index=chunks.rows[0]) if chunks.shared else whole
+        return Laid(whole(offset), list(map(sloped, slopes)), whole(a), whole(b))
+
+    constant += factor.log_peak() + (len(mean) * np.log(2 * np.pi) - factor.log_determinant()) / 2
+    return Integrand(constant, mean, root, list(map(lay, groups.chunks)))
+
+
+def position(groups: Groups, at: Integrand, u: Vector) -> Array:
+    """x, as one flat vector."""
+    return at.mean + _flat(groups, [dot(row, u) for row in at.root])
+
+
+def first_guess(groups: Groups, at: Integrand) -> Vector:
+    """Weighted least squares on each row's own guess, as a GLM is started."""
+
+    def squares(chunks: Chunks, laid: Laid, u: Vector) -> Terms:
+        shape = chunks.block.shape
+        guess = shape.guess(laid.a, laid.b)
+        _, slope, curvature = shape.terms(guess, laid.a, laid.b)
+        terms = Terms(slope, slope + curvature * (guess - laid.offset), curvature)
+        return Terms(*map(down, terms)) if chunks.shared else terms
+
+    blocks = [partial(squares, *pair) for pair in zip(groups.chunks, at.blocks, strict=True)]
+    zeros = [jnp.zeros(groups.elements.shape[1])] * len(groups.elements)
+    return newton_step(_summed(groups, at, blocks, zeros))
+
+
+def objective(groups: Groups, at: Integrand, near: Vector) -> Objective:
+    """u -> ℓ(u) − |u|² / 2 with its derivatives. Work that all u near `near` share is done once."""
+
+    def rows(chunks: Chunks, laid: Laid) -> Callable[[Vector], Terms]:
+        shape, (offset, slopes, a, b) = chunks.block.shape, laid
+        if not chunks.shared:
+            return lambda u: shape.terms(offset + dot(slopes, u), a, b)
+        if shape.shifted is None:
+            return lambda u: Terms(*map(down, shape.terms(offset + dot(slopes, u), a, b)))
+        origin = dot(slopes, _by_chunk(chunks, near))
+        shifted = shape.shifted(offset + origin, a, b)
+        return lambda u: shifted(dot(slopes, u) - origin)
+
+    return partial(_summed, groups, at, list(map(rows, groups.chunks, at.blocks)))
+
+
+def _summed(
+    groups: Groups, at: Integrand, blocks: list[Callable[[Vector], Terms]], u: Vector
+) -> Local:
+    identity = [[0.0] * i + [1.0] for i in range(len(u))]
+    total: Any = Local(-dot(u, u) / 2, [-part for part in u], identity)  # type: ignore[arg-type]
+    for chunks, laid, rows in zip(groups.chunks, at.blocks, blocks, strict=True):
+        value, slope, curvature = rows(_by_chunk(chunks, u))
+        own = Local(value, [slope * part for part in laid.slopes], outer(laid.slopes, curvature))
+        own = jax.tree.map(partial(_by_group, chunks, len(u[0])), own)
+        total = Local(
+            total.value + own.value,
+            plus(total.gradient, own.gradient),
+            list(map(plus, total.curvature, own.curvature)),
+        )
+    return total
+
+
+def _one_each(chunks: Chunks, groups: int) -> bool:
+    return np.array_equal(chunks.group, np.arange(groups))
+
+
+def _by_chunk(chunks: Chunks, u: Vector) -> Vector:
+    return u if _one_each(chunks, len(u[0])) else [_pick(part, chunks.group) for part in u]
+
+
+def _by_group(chunks: Chunks, groups: int, values: Array) -> Array:
+    values = values if chunks.shared else down(values)
+    if _one_each(chunks, groups):
+        return values
+    return jax.ops.segment_sum(values, chunks.group, groups, True, mode="promise_in_bounds")
+
+
+def _pick(values: Array, index: np.ndarray, also: Any = 0, fill: float = 0.0) -> Array:
+    """`values[index]`, with `fill` wherever that index, or `also`, is negative."""
+    if np.array_equal(index.T.ravel(), np.arange(len(values))):
+        picked = values.reshape(index.T.shape).T
+    else:
+        numbers = jax.lax.GatherDimensionNumbers((), (0,), (0,))
+        places = np.maximum(index, 0)[..., None]
+        picked = jax.lax.gather(values, places, numbers, (1,), mode="promise_in_bounds")
+    present = (index >= 0) & (also >= 0)
+    return picked if present.all() else jnp.where(present, picked, float(fill))
+
+
+def _flat(groups: Groups, slots: Vector) -> Array:
+    elements = groups.elements.ravel()
+    order = np.argsort(elements, kind="stable")[np.count_nonzero(elements < 0) :]
+    return _pick(jnp.concatenate(slots), order)

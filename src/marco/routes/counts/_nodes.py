@@ -1,0 +1,108 @@
+"""How many nodes the quadrature needs, measured against a finer rule where the posterior lies."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from marco.kernels._on_host import HostTarget, nearest_mode
+from marco.kernels.independence._laplace import Mode
+from marco.routes.counts._hermite import Rule, rule
+from marco.runtime._runtime import Runtime
+
+TOLERANCE = 0.01  # of the error in log p(y), and of its range over the draws
+# Nodes along each axis, by the effects in a group. A rule is judged by the one two rungs up.
+LADDERS = {
+    1: (5, 7, 9, 11, 15, 19, 25, 33, 43, 57, 75, 101, 135, 181, 241, 321),
+    2: (5, 7, 9, 11, 13, 17, 21, 27, 35, 45, 57, 73),
+    3: (5, 7, 9, 11, 13, 15, 19, 23, 29),
+}
+_GENEROUS = {1: 25, 2: 17, 3: 9}  # the least, as far as it costs under `_FREE_WORK`
+_FREE_WORK = 30_000  # rows × nodes
+_MEASURED = 0.8 * TOLERANCE  # the finer rule has an error too
+_FORESEEN = 0.6 * TOLERANCE  # the draws may reach further than the points that are tried
+_DROP = 8.0  # those points are this far down the log density: 4 sd, for a Gaussian
+_CHECKED_DRAWS = 32
+
+
+class Nodes:
+    """`integrate` takes a flat y and a `Rule` that is padded to `room(effects)`."""
+
+    def __init__(self, integrate: Callable[[np.ndarray, Rule], Any], effects: int, rows: int):
+        self._integrate, self._ladder = integrate, LADDERS[effects]
+        self.rule = cache(lambda nodes: rule(nodes, effects, room(effects)))
+        free = [n for n in self._ladder if n <= _GENEROUS[effects] and rows * n**effects <= _FREE_WORK]
+        self.fewest = max(free, default=self._ladder[0])
+
+    def values(self, nodes: int, points: np.ndarray) -> np.ndarray:
+        return np.array([float(self._integrate(y, self.rule(nodes))) for y in points])
+
+    def foresee(self, starts: np.ndarray, most: float) -> tuple[int, np.ndarray] | None:
+        """(nodes, the marginal's mode), or None if no rule of at most `most` nodes will do."""
+        nodes = max(self.fewest, 7)
+        heights = np.nan_to_num(self.values(nodes, starts), nan=-np.inf, neginf=-np.inf)
+        if not np.isfinite(heights.max()):
+            return None
+        centre, least = starts[heights.argmax()], self.fewest
+        while True:  # a rule that is far too coarse has its mode in the wrong place
+            points = centre[None]
+            if centre.size:
+                target = self._target(nodes, starts)
+                mode = nearest_mode(target, centre)
+                if not mode.settled:  # `sample` will say why, if the posterior is improper
+                    return max(nodes, min(self._ladder[6], most)), starts[heights.argmax()]  # type: ignore[return-value]
+                centre, points = mode.centre, _outskirts(target, mode)
+            enough = self._enough(least, points, _FORESEEN, most)
+            if enough is None or self._error(nodes, enough, points) < 0.5:
+                return None if enough is None else (enough, centre)
+            nodes = least = enough
+
+    def review(self, nodes: int, draws: np.ndarray) -> int | None:
+        """The nodes that these draws need: `nodes` or more, or None if no rule will do."""
+        chosen = [*draws.argmin(axis=0), *draws.argmax(axis=0)]
+        chosen += np.linspace(0, len(draws) - 1, _CHECKED_DRAWS).astype(int).tolist()
+        points = draws[np.unique(chosen)]
+        if self._enough(nodes, points, _MEASURED, nodes):
+            return nodes
+        return self._enough(nodes, points, _FORESEEN / 2, np.inf)
+
+    def _enough(self, least: int, points: np.ndarray, limit: float, most: float) -> int | None:
+        values = cache(lambda nodes: self.values(nodes, points))
+        for nodes, finer in zip(self._ladder, self._ladder[2:], strict=False):
+            if least <= nodes <= most and _spread(values(nodes) - values(finer)) < limit:
+                return nodes
+        return None
+
+    def _error(self, nodes: int, finer: int, points: np.ndarray) -> float:
+        if nodes >= finer:
+            return 0.0
+        return float(np.ptp(self.values(nodes, points) - self.values(finer, points)))
+
+    def _target(self, nodes: int, starts: np.ndarray) -> HostTarget:
+        def values(points: np.ndarray) -> np.ndarray:
+            return self.values(nodes, points)
+
+        return HostTarget(Runtime(), "log_marginal", values, starts.shape[1], lambda c, _: starts[c])
+
+
+def room(effects: int) -> int:
+    return LADDERS[effects][-1] ** effects
+
+
+def _spread(errors: np.ndarray) -> float:
+    return float(np.ptp(np.append(errors, 0.0)))
+
+
+def _outskirts(target: HostTarget, mode: Mode) -> np.ndarray:
+    """The mode, and about the least and greatest value of each coordinate that a run will see."""
+    covariance = mode.factor @ mode.factor.T
+    ways = covariance / np.sqrt(np.diag(covariance))[:, None]
+    ways, radii = np.concatenate([ways, -ways]), np.full(2 * target.dim, np.sqrt(2 * _DROP))
+    for _ in range(4):
+        points = mode.centre + radii[:, None] * ways
+        drops = mode.value - target.values(points)
+        if (np.abs(drops / _DROP - 1) < 0.25).all():
+            break
+        radii *= np.clip(np.sqrt(_DROP / np.maximum(drops, 1e-9)), 0.5, 1.5)
+    return np.concatenate([mode.centre[None], points[drops < 2 * _DROP]])

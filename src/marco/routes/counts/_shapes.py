@@ -1,0 +1,143 @@
+"""The three concave functions of η that every family's log-likelihood comes down to.
+
+    logistic      a log σ(η) + b log σ(−η)
+    probit        a log Φ(η) + b log Φ(−η)
+    exponential   a η − b exp(η)
+
+a and b are free of x, and never negative. Where both are zero, a row counts for nothing.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr
+
+_SERIES_TERMS = 14
+_LARGEST_EXPONENT = 700.0  # keeps 0 × exp(η) at zero
+
+
+class Terms(NamedTuple):
+    """XLA computes only those that are used."""
+
+    value: Array
+    slope: Array
+    curvature: Array  # minus the second derivative
+
+
+class Shape(NamedTuple):
+    terms: Callable[[Array, Array, Array], Terms]  # of (η, a, b)
+    guess: Callable[[Array, Array], Array]  # (a, b) -> an η that fits the row, and is finite
+    limits: Callable[[Array], tuple]  # how far down and up a Newton step from η can be trusted
+    reach: float  # beyond this |η|, a density that is written through probabilities rounds badly
+    # For [row, chunk] arrays: δ -> the terms at η + δ, summed over rows, at a fraction of the cost.
+    shifted: Callable[[Array, Array, Array], Callable[[Array], Terms]] | None = None
+
+
+def down(array: Array) -> Array:
+    """The sum over a first axis. XLA vectorises what goes into a product, but not into a sum."""
+    return array[0] if len(array) == 1 else np.ones(len(array)) @ array
+
+
+@jax.custom_jvp
+def _log1p(small: Array) -> Array:
+    """On [0, 1], by the series of 2 atanh. XLA does not vectorise its logarithm on a CPU."""
+    s = small / (2 + small)
+    square, total = s * s, 0.0
+    for k in reversed(range(_SERIES_TERMS)):
+        total = total * square + 2 / (2 * k + 1)
+    return s * total
+
+
+_log1p.defjvps(lambda tangent, _, small: tangent / (1 + small))
+
+
+def _logistic(eta: Array, a: Array, b: Array) -> Terms:
+    below, count = eta < 0, a + b
+    odds, far = jnp.exp(jnp.where(below, eta, -eta)), jnp.where(below, a, -b)
+    lesser = odds / (1 + odds)  # the smaller of σ(η) and σ(−η)
+    slope = far + count * jnp.where(below, -lesser, lesser)
+    return Terms(far * eta - count * _log1p(odds), slope, count * lesser * (1 - lesser))
+
+
+def _logistic_guess(a: Array, b: Array) -> Array:
+    return jnp.log((a + 0.5) / (b + 0.5))
+
+
+def _binary_limits(eta: Array) -> tuple[Array, Array]:
+    """A step may cross the bend at zero, but not land on the flat beyond it."""
+    stride = 1.5 + jnp.abs(eta) / 2
+    return -stride, stride
+
+
+def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Callable[[Array], Terms]:
+    """With a + b of one or zero, the logarithms of a chunk's rows are that of one product."""
+    base, count = down(_logistic(eta, a, b).value), a + b
+    below = eta < 0
+    odds = jnp.exp(jnp.where(below, eta, -eta))
+    p, q = (count * jnp.where(side, odds, 1.0) / (1 + odds) for side in (below, ~below))
+    ones, zeros, idle = down(a), down(b), 1 - count
+
+    def at(delta: Array) -> Terms:
+        falls = delta < 0
+        fading = jnp.where(falls, p, q) * jnp.exp(jnp.where(falls, delta, -delta))
+        factors = fading + jnp.where(falls, q, p) + idle
+        product = jnp.maximum(reduce(jnp.multiply, list(factors)), np.finfo(float).tiny)
+        share, far = fading / (factors + np.finfo(float).tiny), jnp.where(falls, ones, -zeros)
+        slope = far + jnp.where(falls, -1.0, 1.0) * down(share)
+        return Terms(base + far * delta - jnp.log(product), slope, down(share * (1 - share)))
+
+    return at
+
+
+def _probit(eta: Array, a: Array, b: Array) -> Terms:
+    below = eta < 0
+    distance = jnp.where(below, -eta, eta)
+    tail = log_ndtr(-distance)
+    body = jnp.log1p(-jnp.exp(tail))
+    log_density = -(eta**2 + math.log(2 * math.pi)) / 2
+    outward, inward = jnp.exp(log_density - tail), jnp.exp(log_density - body)
+    far, near = jnp.where(below, a, b), jnp.where(below, b, a)
+    bend = jnp.clip(outward * (outward - distance), 0.5, 1.0)  # it rises from 2/π to 1
+    return Terms(
+        far * tail + near * body,
+        jnp.where(below, 1.0, -1.0) * (far * outward - near * inward),
+        far * bend + near * inward * (inward + distance),
+    )
+
+
+def _probit_guess(a: Array, b: Array) -> Array:
+    logit = _logistic_guess(a, b)
+    return jnp.sign(logit) * (jnp.sqrt(2 * jnp.abs(logit) + 1.6**2) - 1.6)
+
+
+def _exponential(eta: Array, a: Array, b: Array) -> Terms:
+    mean = b * jnp.exp(jnp.minimum(eta, _LARGEST_EXPONENT))
+    return Terms(a * eta - mean, a - mean, mean)
+
+
+def _exponential_guess(a: Array, b: Array) -> Array:
+    return jnp.log(jnp.where(b > 0, jnp.maximum(a, 0.5) / b, 1.0))
+
+
+def _exponential_shifted(eta: Array, a: Array, b: Array) -> Callable[[Array], Terms]:
+    base, count, mean = down(a * eta), down(a), down(_exponential(eta, a, b).curvature)
+
+    def at(delta: Array) -> Terms:
+        terms = _exponential(delta, count, mean)
+        return terms._replace(value=base + terms.value)
+
+    return at
+
+
+LOGISTIC = Shape(_logistic, _logistic_guess, _binary_limits, 20.0)
+BERNOULLI = LOGISTIC._replace(shifted=_bernoulli_shifted)
+PROBIT = Shape(_probit, _probit_guess, _binary_limits, 5.0)
+EXPONENTIAL = Shape(
+    _exponential, _exponential_guess, lambda eta: (-8.0, 2.0), math.inf, _exponential_shifted
+)

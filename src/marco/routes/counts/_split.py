@@ -1,0 +1,259 @@
+"""A traced density as Gaussian terms, plus rows that are each concave in one η = a·x + b."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+from marco.core._arguments import listed
+from marco.routes.counts._families import FAMILIES, LinkError, Rows
+from marco.routes.counts._shapes import BERNOULLI, LOGISTIC, Shape
+from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.symbolic._graph import Node, program
+from marco.tracing._interpreter import Interpreter, arguments_of
+from marco.tracing.links._follow import follow
+from marco.tracing.links._rules import Traced
+
+Leaves = Sequence[Any]
+
+
+class Response(NamedTuple):
+    """An observed site of a known family. The integers are positions among a trace's outputs."""
+
+    label: str  # of its term
+    family: str  # a key of `FAMILIES`
+    value: int
+    weight: int  # the power of each observation's likelihood: zero where it is masked
+    parameters: Mapping[str, int]
+
+
+class Site(NamedTuple):
+    """A response that x enters. η, a and b are flat."""
+
+    eta: Any
+    a: Any
+    b: Any
+    constant: Any
+    own_term: Any  # as the user's model computes it
+    valid: Any
+    value: Any
+
+
+class Block(NamedTuple):
+    shape: Shape
+    span: slice  # of all the rows
+
+
+class Split:
+    """Its functions take lists of float64 leaves. The rows of all sites are joined, by shape.
+
+    Args:
+        trace: A closed jaxpr from x's leaves and then y's. Its first outputs are the terms.
+        x_shapes: The name and shape of each leaf of x.
+        labels: What to call each term.
+        responses: Observed sites that x enters.
+    """
+
+    def __init__(
+        self,
+        trace: Any,
+        x_shapes: Mapping[str, tuple[int, ...]],
+        labels: Sequence[str],
+        responses: Sequence[Response],
+    ) -> None:
+        self.x_shapes = dict(x_shapes)
+        self.sizes = {name: math.prod(shape) for name, shape in x_shapes.items()}
+        self._families: dict[str, Rows] = {}
+        needed = [place for one in responses for place in (*one[2:4], *one.parameters.values())]
+        needed = sorted({*range(len(labels)), *needed})
+        trace = _only(trace, needed)
+
+        def rewritten(*leaves: Any) -> tuple[list, list[Site]]:
+            arguments = [Traced(leaf, i < len(x_shapes)) for i, leaf in enumerate(leaves)]
+            outputs = dict(zip(needed, follow(trace, arguments), strict=True))
+            terms = {label: outputs[place].array for place, label in enumerate(labels)}
+            sites = {
+                response.label: self._site(response, outputs, terms.pop(response.label))
+                for response in responses
+            }
+            shapes = [self._families[label].shape for label in sites]
+            self.labels = list(terms)
+            self.linked = sorted(sites, key=lambda one: shapes.index(self._families[one].shape))
+            return list(terms.values()), [sites[label] for label in self.linked]
+
+        self._like = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in trace.in_avals]
+        self._trace, like = jax.make_jaxpr(rewritten, return_shape=True)(*self._like)
+        places = range(len(self._trace.out_avals))
+        self._terms, self._sites = jax.tree.unflatten(jax.tree.structure(like), places)
+        self._counts = [site.eta.size for site in like[1]]
+        self.rows = sum(self._counts)
+
+    @property
+    def gaussian(self) -> Any:
+        """The trace of the terms that `labels` name."""
+        return _only(self._trace, self._terms)
+
+    @property
+    def predictors(self) -> Any:
+        """The trace of each site's η."""
+        return _only(self._trace, [site.eta for site in self._sites])
+
+    def with_pseudo_data(self) -> tuple[Any, list[str]]:
+        """(trace, labels) with −w (η − t)² / 2 for each row. w and t follow y's leaves.
+
+        That this is quadratic in x is the proof that η is affine in x.
+        """
+        both = core.jaxpr_as_fun(_only(self._trace, [*self._terms, *(s.eta for s in self._sites)]))
+        ends, first = np.cumsum(self._counts), len(self._terms)
+
+        def terms(*leaves: Any) -> list[jax.Array]:
+            outputs = both(*leaves[:-2])
+            weights, data = (jnp.split(leaf, ends[:-1]) for leaf in leaves[-2:])
+            rows = zip(outputs[first:], weights, data, strict=True)
+            return [*outputs[:first], *(-jnp.sum(w * (eta - t) ** 2) / 2 for eta, w, t in rows)]
+
+        per_row = jax.ShapeDtypeStruct((self.rows,), np.float64)
+        labels = [*self.labels, *(f"the predictor of {label}" for label in self.linked)]
+        return jax.make_jaxpr(terms)(*self._like, per_row, per_row), labels
+
+    @cached_property
+    @jax.core.eval_context()  # constants are computed, even if this is first asked for in a trace
+    def blocks(self) -> list[Block]:
+        blocks: list[Block] = []
+        ends = np.cumsum(self._counts).tolist()
+        for label, site, end in zip(self.linked, self._nodes[1], ends, strict=True):
+            shape, start = self._families[label].shape, end - site.eta.size
+            known = shape == LOGISTIC and site.a.known and site.b.known
+            if known and np.isin(site.a.value + site.b.value, (0, 1)).all():
+                shape = BERNOULLI
+            if blocks and blocks[-1].shape == shape:
+                start = blocks.pop().span.start
+            blocks.append(Block(shape, slice(start, end)))
+        return blocks
+
+    def eta(self, x: Leaves, y: Leaves) -> jax.Array:
+        return jnp.concatenate(self._eta(*x, *y))
+
+    def coefficients(self, y: Leaves) -> tuple[Any, Any, jax.Array]:
+        """Each row's a and b, and the sum of the rows' constants."""
+        a, b, constants = self._coefficients(*y)
+        return jnp.concatenate(a), jnp.concatenate(b), jnp.stack(constants).sum()
+
+    def log_joint(self, x: Leaves, y: Leaves) -> jax.Array:
+        a, b, constant = self.coefficients(y)
+        rows = self.by_shape(lambda shape, *row: shape.terms(*row).value, self.eta(x, y), a, b)
+        return jnp.stack([*self._gaussian_terms(*x, *y), rows.sum(), constant]).sum()
+
+    def by_shape(self, function: Callable[..., Any], *rows: jax.Array) -> Any:
+        """`function(shape, *rows)` for each block, with the results joined."""
+        found = [function(shape, *(row[span] for row in rows)) for shape, span in self.blocks]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
+
+    def check_support(self) -> None:
+        for label, site in zip(self.linked, self._nodes[1], strict=True):
+            if not site.valid.known or site.valid.value.all():
+                continue
+            bad = np.argwhere(~np.atleast_1d(site.valid.value))
+            value = np.atleast_1d(site.value.value)[tuple(bad[0])]
+            cure = "Drop or mask a missing response." if np.isnan(value) else "Correct or mask it."
+            raise ValueError(
+                f"A response of {label} must be {self._families[label].support}, and "
+                f"{len(bad):,} of {site.valid.size:,} are not. The first is {value:g}, at "
+                f"{bad[0].tolist()}. {cure}"
+            )
+
+    def check_agreement(self, x: Leaves, y: Leaves) -> None:
+        """Compare each site with the user's own computation of it, at one point."""
+        shapes = [self._families[label].shape for label in self.linked]
+        run = program(self._nodes[0], [site[:5] for site in self._nodes[1]])
+
+        def measure(*leaves: Any) -> list:
+            pairs = zip(shapes, run(*leaves), strict=True)
+            return [(shape.terms(*site[:3]).value, *site) for shape, site in pairs]
+
+        options = supported(UNOPTIMISED | QUICKER_CODEGEN)
+        measured = jax.device_get(jax.jit(measure, compiler_options=options)(*x, *y))
+        for label, shape, found in zip(self.linked, shapes, measured, strict=True):
+            values, eta, _, _, constant, own = found
+            gap, far = values.sum() + constant - own, np.abs(eta) > shape.reach
+            slack = 1e-5 * (np.abs(values).sum() + abs(constant) + len(values))
+            if not abs(gap) <= slack and not far.any():
+                raise ValueError(
+                    f"MarCo's log-likelihood for {label} differs from the model's own by "
+                    f"{gap:.3g}. Look for a distribution whose density has been changed."
+                )
+
+    @cached_property
+    def _nodes(self) -> tuple[list[Node], list[Site]]:
+        trace = _only(self._trace, jax.tree.leaves(self._sites))
+        arguments = arguments_of(trace)
+        nodes: Any = Interpreter().run(trace, arguments)
+        return arguments, jax.tree.unflatten(jax.tree.structure(self._sites), nodes)
+
+    @cached_property
+    @jax.core.eval_context()
+    def _gaussian_terms(self) -> Callable[..., list]:
+        trace = self.gaussian
+        arguments = arguments_of(trace)
+        return program(arguments, Interpreter().run(trace, arguments))
+
+    @cached_property
+    @jax.core.eval_context()
+    def _eta(self) -> Callable[..., list]:
+        return program(self._nodes[0], [site.eta for site in self._nodes[1]])
+
+    @cached_property
+    @jax.core.eval_context()
+    def _coefficients(self) -> Callable[..., list]:
+        arguments, sites = self._nodes
+        columns = [[getattr(site, name) for site in sites] for name in ("a", "b", "constant")]
+        return program(arguments[len(self.x_shapes) :], columns)
+
+    def _site(self, response: Response, outputs: Mapping[int, Traced], term: Any) -> Site:
+        value, weight = outputs[response.value], outputs[response.weight]
+        given = {name: outputs[place] for name, place in response.parameters.items()}
+        try:
+            if value.has_x or weight.has_x:
+                raise LinkError("has {x} in its responses, its mask or its weights")
+            rows = FAMILIES[response.family](jnp.asarray(value.array).astype(float), given)
+        except LinkError as error:
+            reason = str(error).replace("{x}", "it" if len(self.sizes) == 1 else "them")
+            raise LinkError(
+                f"The model is not Gaussian in {listed(self.sizes)}: {response.label} {reason}. "
+                "Such a site may take marginalised sites only through a log, logit or probit link."
+            ) from None
+        self._families[response.label] = rows
+        lead, power = int(rows.repeats > 1), jnp.asarray(weight.array).astype(float)
+        shapes = [jnp.shape(part)[lead:] for part in (rows.eta, rows.a, rows.b)]
+        shape = jnp.broadcast_shapes(*shapes, jnp.shape(rows.constant), power.shape)
+        counted = jnp.broadcast_to(power != 0, shape)
+
+        def flat(part: Any) -> jax.Array:
+            whole = jnp.broadcast_to(part, (rows.repeats,) * lead + shape)
+            return jnp.where(counted, whole, 0.0).ravel()
+
+        constant = jnp.where(counted, jnp.where(rows.valid, power * rows.constant, -jnp.inf), 0.0)
+        return Site(
+            *(flat(part) for part in (rows.eta, power * rows.a, power * rows.b)),
+            constant.sum(),
+            term,
+            rows.valid | ~counted,
+            jnp.broadcast_to(value.array, shape),
+        )
+
+
+def _only(trace: Any, places: Sequence[int]) -> Any:
+    """Without the work that these outputs do not need, even inside a loop."""
+    jaxpr = trace.jaxpr.replace(outvars=[trace.jaxpr.outvars[place] for place in places])
+    opened = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    opened = opened.replace(debug_info=jaxpr.debug_info.with_unknown_names())
+    pruned, _ = partial_eval.dce_jaxpr(opened, True, instantiate=True)
+    count = len(jaxpr.constvars)
+    closed = pruned.replace(constvars=pruned.invars[:count], invars=pruned.invars[count:])
+    return core.ClosedJaxpr(closed, trace.consts)

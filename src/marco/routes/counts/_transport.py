@@ -1,0 +1,134 @@
+"""The transport route: a Gaussian approximation as a change of variables.
+
+About an anchor for each η, the rows are replaced by −w (η − t)² / 2. The Gaussian that results has
+a mean m and a precision L Lᵀ, and x = m + L⁻ᵀ z. In (y, z) the posterior is exactly
+
+    exp(log_integral(y) − |z|² / 2 + remainder(y, z)),     remainder = Σ row(η) + w (η − t)² / 2,
+
+provided that the anchor is a function of y alone, however poor.
+"""
+
+import copy
+from functools import partial
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marco.core._model import Model
+from marco.methods.transport._moves import Controls, Moved, Transport
+from marco.routes._derivation import Derivation
+from marco.routes.counts._frame import Frame
+from marco.routes.counts._shapes import Shape
+from marco.routes.counts._split import Leaves, Split
+from marco.runtime._xla import times
+
+_FARTHEST = 1000.0  # a pseudo-datum further from its anchor would leave large terms to cancel
+
+
+def transport_model(split: Split, derivation: Derivation, frame: Frame) -> Model:
+    """`derivation` is that of `split.with_pseudo_data()`."""
+    checks = frame.checks(_with_unit_weights(derivation, split.rows))
+    checks.at_starts(frame.rows(frame.starts))
+    solver = derivation.solver
+
+    def check(x: np.ndarray, y: np.ndarray) -> None:
+        split.check_agreement(derivation.unpack(x), frame.unflatten(y))
+
+    transport = Transport(
+        frame.x_like,
+        solver.live.size,
+        split.rows,
+        lambda y, *rest: _move(split, derivation, frame.unflatten(y), *rest),
+        check,
+        derivation.describe,
+    )
+    lines = [
+        f"structure: {solver.structure}",
+        f"route: transport, with the {solver.name} solver. x is a Markov chain, as y is",
+    ]
+    attrs = {"route": "transport", "solver": solver.name}
+    refusals = partial(_refuse, "`log_marginal`, and so no evidence"), partial(_refuse, _NO_DRAW)
+    return frame.model(split, *refusals, checks.at_draws, lines, attrs, transport=transport)
+
+
+_NO_DRAW = "`sample_conditional`"
+
+
+def _refuse(what: str, *arguments: Any) -> NoReturn:
+    raise ValueError(
+        f"This model has no {what}: it takes the transport route, where x cannot be integrated "
+        "out or drawn independently. Use `marco.sample`, and compare models by `arviz.loo`."
+    )
+
+
+def _with_unit_weights(derivation: Derivation, rows: int) -> Derivation:
+    """A function of y alone. Whether x is determined is the same for all positive weights."""
+    pseudo, solver, fixed = (np.ones(rows), np.zeros(rows)), derivation.solver, copy.copy(derivation)
+    fixed.solver = solver._replace(factorise=lambda *y: solver.factorise(*y, *pseudo))
+    fixed.terms = lambda *leaves: derivation.terms(*leaves, *pseudo)
+    return fixed
+
+
+def _move(
+    split: Split,
+    derivation: Derivation,
+    y: Leaves,
+    anchor: jax.Array,
+    z: jax.Array,
+    momentum: jax.Array,
+    packed: jax.Array,
+) -> Moved:
+    """Factorise once. Then, if asked, take leapfrog steps that rotate exactly under N(0, I)."""
+    controls = Controls(*packed)
+    a, b, constant = split.coefficients(y)
+    anchor = jax.lax.cond(
+        jnp.isnan(anchor[0]),
+        lambda: split.by_shape(lambda shape, a, b: shape.guess(a, b), a, b),
+        lambda: anchor,
+    )
+    _, slope, curvature = split.by_shape(_terms, anchor, a, b)
+    weight = jnp.maximum(jnp.maximum(curvature, jnp.abs(slope) / _FARTHEST), 1e-200)
+    datum = anchor + slope / weight
+    factor = derivation.solver.factorise(*y, weight, datum)
+    constant += derivation.log_integral(factor)
+
+    def place(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x = factor.draw(z)
+        return split.eta(derivation.unpack(x), y), x
+
+    def leap(state: Any) -> Any:
+        number, steps, z, momentum, first, _ = state
+        eta, x = place(z)
+        value, slope, _ = split.by_shape(_terms, eta, a, b)
+        height = constant + _total(value + weight * (eta - datum) ** 2 / 2)
+        first = jax.tree.map(partial(jnp.where, number == 0), (height, x, eta), first)
+        steps = jnp.where(first[0] > controls.threshold, steps, 0.0)
+        force = jax.lax.cond(
+            steps > 0,
+            lambda: jax.vjp(lambda z: place(z)[0], z)[1](slope + weight * (eta - datum))[0],
+            lambda: jnp.zeros_like(z),
+        )
+        is_last = number == steps
+        momentum += controls.angle * jnp.where((number == 0) | is_last, 0.5, 1.0) * force
+        cosine, sine = (turn(jnp.where(is_last, 0.0, controls.angle)) for turn in (jnp.cos, jnp.sin))
+        z, momentum = cosine * z + sine * momentum, cosine * momentum - sine * z
+        return number + 1, steps, z, momentum, first, (height, x)
+
+    unset = jnp.zeros(()), jnp.zeros(derivation.size), jnp.zeros(split.rows)
+    start = 0.0, controls.steps, z, momentum, unset, unset[:2]
+    _, _, end, last_momentum, (before, x, eta), (after, end_x) = jax.lax.while_loop(
+        lambda state: state[0] <= state[1], leap, start
+    )
+    spent = _total(end**2 + last_momentum**2 - z**2 - momentum**2) / 2
+    step = split.by_shape(lambda shape, at, to: jnp.clip(to - at, *shape.limits(at)), anchor, eta)
+    return Moved(jnp.stack([before, after, after - before - spent]), anchor + step, x, end, end_x)
+
+
+def _terms(shape: Shape, *row: jax.Array) -> Any:
+    return shape.terms(*row)
+
+
+def _total(values: jax.Array) -> jax.Array:
+    return times(values[None], np.ones(len(values)))[0]
