@@ -50,7 +50,7 @@ class Origin(NamedTuple):
     """What a front end and a route know of a model. The defaults are a hand-written one's."""
 
     summary: str = ""
-    attrs: Mapping[str, str] = {}  # for the result
+    attrs: Mapping[str, str | int] = {}  # for the result
     axes: Axes = Axes()
     observations: Observations | None = None
     # The variables with a flat prior, or None if any might have one.

@@ -1,6 +1,8 @@
 """From a traced description to a `Model` whose results carry the sites' names."""
 
+import copy
 import math
+from collections.abc import Collection
 
 import jax
 import numpy as np
@@ -9,23 +11,47 @@ from marco.core._model import Model, Origin
 from marco.core._variables import unflatten
 from marco.core._warnings import warn
 from marco.frontends._description import Arrays, Site
+from marco.frontends._links import Links, without_missing_responses
 from marco.frontends._selection import select, sized
 from marco.frontends._traced import Traced
 from marco.routes._derivation import Derivation
 from marco.routes._gaussian import build_model
+from marco.routes.counts._choice import Proof, count_model
+from marco.routes.counts._frame import Frame
 
 
 def derive_model(traced: Traced, names: list[str] | None) -> Model:
     """`names` are the sites to marginalise, or None to find them."""
-    sites, rng = traced.description.latent, np.random.default_rng(0)
+    traced = without_missing_responses(traced, names)
+    sites, links = traced.description.latent, Links(traced, names)
+    rng = np.random.default_rng(0)
     traced.check_indices(_start(sites, rng))
 
-    def derive(in_x: set[str]) -> Derivation:
+    def derive(in_x: set[str]) -> Derivation | Proof:
         shapes = {name: sites[name].shape for name in sorted(in_x)}
-        return Derivation(traced.density(in_x), shapes, traced.labels)
+        return links.prove(in_x, lambda: Derivation(traced.density(in_x), shapes, traced.labels))
 
-    derivation, reasons = select(sites, names, derive)
-    x, y = traced.split(derivation.x_shapes)
+    def frame(in_x: Collection[str]) -> Frame:
+        moved = dict.fromkeys(derived.x_shapes, "joins y, so that the rest falls into groups")
+        return _frame(traced, in_x, names, reasons | moved, copy.deepcopy(rng))
+
+    derived, reasons = select(sites, names, derive)
+    if isinstance(derived, Proof):
+        model = count_model(derived, links.split, frame)
+    else:
+        model = build_model(derived, *frame(derived.x_shapes))
+    _warn_if_unobserved(traced)
+    return model
+
+
+def _frame(
+    traced: Traced,
+    in_x: Collection[str],
+    names: list[str] | None,
+    reasons: dict[str, str],
+    rng: np.random.Generator,
+) -> Frame:
+    sites, (x, y) = traced.description.latent, traced.split(in_x)
     x_like, y_like = ({name: traced.like[name] for name in part} for part in (x, y))
     moved, readout = {name: sites[name] for name in y}, traced.readout(x)
 
@@ -53,9 +79,7 @@ def derive_model(traced: Traced, names: list[str] | None) -> Model:
         start=lambda rng: _start(moved, rng),
         unconstrain=traced.unconstrainer(x),
     )
-    model = build_model(derivation, x_like, init, _start(moved, rng, (8,)), show, readout, origin)
-    _warn_if_unobserved(traced)
-    return model
+    return Frame(x_like, init, _start(moved, rng, (8,)), show, readout, origin)
 
 
 def _start(sites: dict[str, Site], rng: np.random.Generator, lead: tuple[int, ...] = ()) -> Arrays:

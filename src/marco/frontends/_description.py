@@ -26,10 +26,19 @@ class Site(NamedTuple):
     imputes: bool = False  # the language made it, for missing data
 
 
+class Law(NamedTuple):
+    """A distribution that may take x through a link. Its arrays broadcast against the data."""
+
+    family: str  # as routes/counts/_families.py knows it
+    parameters: Arrays
+    weight: Any = 1.0  # the power of each observation's likelihood: zero where it is masked
+
+
 class Observed(NamedTuple):
     term: str  # its key among the terms
     data: Any
     log_likelihood: jax.Array  # pointwise
+    law: Law | None = None
 
 
 class Evaluation(NamedTuple):

@@ -6,6 +6,25 @@ from typing import Any
 import jax.numpy as jnp
 from numpyro import distributions as d
 
+from marco.frontends._description import Law
+from marco.frontends._numpyro_laws import layers
+
+
+def law_of(fn: Any, scale: Any) -> Law | None:
+    """Of an observed site, with its masks and its scale."""
+    *wrappers, inner = layers(fn)
+    if type(inner) not in _FAMILIES:
+        return None
+    weight = 1.0 if scale is None else _over_events(scale, fn)
+    for layer in wrappers:
+        if isinstance(layer, d.MaskedDistribution):
+            weight = jnp.where(_over_events(layer._mask, layer), weight, 0.0)
+    return Law(*_FAMILIES[type(inner)](inner), weight)
+
+
+def _over_events(batch: Any, fn: Any) -> Any:
+    return jnp.reshape(batch, jnp.shape(batch) + (1,) * fn.event_dim)
+
 
 def _gamma_poisson(fn: Any) -> tuple[str, dict]:
     return "negative binomial", {"concentration": fn.concentration, "rate": fn.rate}

@@ -25,6 +25,7 @@ from marco.frontends._description import (
     check_counted_once,
     term_label,
 )
+from marco.frontends._numpyro_responses import law_of
 from marco.runtime._traces import trace_wide
 
 _JACOBIAN = " (its Jacobian)"
@@ -81,6 +82,8 @@ def _evaluate(model: Callable[[], Any], sites: Mapping[str, Site], free: Arrays)
         if site["type"] != "sample" or site["name"] not in free:
             return None
         name, value, support = site["name"], free[site["name"]], site["fn"].support
+        if sites[name].discrete:  # a missing response, which nothing may depend on
+            return jnp.asarray(value).astype(int)
         if sites[name].support is None and not laws.sums_to_zero(support):
             return value
         transform, step = biject_to(support), site["infer"].get("_scan_current_index")
@@ -117,7 +120,7 @@ def _evaluate(model: Callable[[], Any], sites: Mapping[str, Site], free: Arrays)
                 factors.append(label)
             else:
                 data = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), fn.shape()))
-                observed[name] = Observed(label, data, pointwise)
+                observed[name] = Observed(label, data, pointwise, law_of(fn, site["scale"]))
                 to_simulate[name] = fn, data.shape[: data.ndim - fn.event_dim]
     return Evaluation(terms, values, observed, factors, *laws.simulator(to_simulate))
 

@@ -24,6 +24,7 @@ from marco.frontends._description import (
     term_label,
 )
 from marco.frontends._pymc_graphs import generator, snapshot, to_jax
+from marco.frontends._pymc_responses import law_of
 
 _FLAT = {"Flat", "HalfFlat"}
 # PyMC leaves constants out of these densities, or does not promise them.
@@ -100,7 +101,10 @@ def _evaluator(model: Any) -> Callable[[Arrays], Evaluation]:
     valid = [_validity(model, *pair) for pair in zip(variables, densities, strict=True)]
     shown = free + model.deterministics
     data = [model.rvs_to_values[rv] for rv in seen]
-    parts = [densities, valid, model.replace_rvs_by_values(shown), data]
+    laws = {rv: law for rv in seen if (law := law_of(rv))}
+    given = [value for law in laws.values() for value in law.parameters.values()]
+    replaced = model.replace_rvs_by_values(shown + given)
+    parts = [densities, valid, replaced[: len(shown)], data, replaced[len(shown) :]]
     outputs, generators = snapshot([output for part in parts for output in part], {})
     if generators:
         raise ValueError(
@@ -112,7 +116,11 @@ def _evaluator(model: Any) -> Callable[[Arrays], Evaluation]:
 
     def evaluate(values: Arrays) -> Evaluation:
         results = iter(function(*(values[rv.name] for rv in free)))
-        density, allowed, named, data = ([next(results) for _ in part] for part in parts)
+        density, allowed, named, data = ([next(results) for _ in part] for part in parts[:-1])
+        traced = {
+            rv: law._replace(parameters={name: next(results) for name in law.parameters})
+            for rv, law in laws.items()
+        }
         terms = {
             label: jnp.sum(term) + jnp.where(ok, 0.0, -np.inf)
             for label, term, ok in zip(labels + factors, density, allowed, strict=True)
@@ -121,7 +129,7 @@ def _evaluator(model: Any) -> Callable[[Arrays], Evaluation]:
         for rv, datum in zip(seen, data, strict=True):
             at, event = variables.index(rv), np.shape(datum)[np.ndim(datum) - _event_axes(rv) :]
             check_counted_once(rv.name, np.shape(datum), np.shape(density[at]) + event)
-            observed[rv.name] = Observed(labels[at], datum, density[at])
+            observed[rv.name] = Observed(labels[at], datum, density[at], traced.get(rv))
         found = dict(zip((variable.name for variable in shown), named, strict=True))
         return Evaluation(terms, found, observed, list(factors), named[: len(free)], predict)
 

@@ -44,7 +44,7 @@ def check_sites(found: Description, names: list[str] | None) -> None:
             raise ValueError(f"The model has no latent site {name!r}.{guess} {valid}")
     for name, site in found.latent.items():
         named = name in (names or ())
-        if site.discrete:
+        if site.discrete and (named or not site.imputes):
             raise ValueError(
                 f"Site {name!r} ({site.family}) is discrete, so it cannot be "
                 f"{'Gaussian' if named else 'sampled by the kernels'}. Observe it, or sum it out "

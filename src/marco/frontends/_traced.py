@@ -11,6 +11,7 @@ from jax.extend import core
 
 from marco.core._model import Observations, Readout
 from marco.frontends._description import Arrays, Description
+from marco.routes.counts._split import Response
 from marco.runtime._traces import trace_wide
 from marco.symbolic._graph import Node, program
 from marco.tracing._indices import Watcher, check_indices
@@ -29,12 +30,19 @@ class Traced:
             found = description.evaluate(unconstrained)
             self._factors, self._predict = found.factors, found.predict
             self._term_of = {name: site.term for name, site in found.observed.items()}
+            laws = {name: site.law for name, site in found.observed.items() if site.law}
+            self._families = {name: law.family for name, law in laws.items()}
             parts: dict[str, Any] = {
                 "terms": found.terms,
                 "values": found.values,
                 "data": {name: site.data for name, site in found.observed.items()},
                 "pointwise": {name: site.log_likelihood for name, site in found.observed.items()},
                 "parameters": dict(enumerate(found.parameters)),
+                "laws": {
+                    (name, key): value
+                    for name, law in laws.items()
+                    for key, value in {"weight": law.weight, **law.parameters}.items()
+                },
             }
             self._keys = [(kind, key) for kind, part in parts.items() for key in part]
             return [jnp.asarray(parts[kind][key]) for kind, key in self._keys]
@@ -72,11 +80,33 @@ class Traced:
     def split(self, in_x: Collection[str]) -> tuple[list[str], list[str]]:
         return [n for n in self.like if n in in_x], [n for n in self.like if n not in in_x]
 
-    def density(self, in_x: Collection[str]) -> Any:
-        """A closed jaxpr from x's leaves and then y's to the terms."""
+    def density(self, in_x: Collection[str], whole: bool = False) -> Any:
+        """A closed jaxpr from x's leaves and then y's to the terms, or to the `whole` output."""
         variables = dict(zip(self.like, self._trace.jaxpr.invars, strict=True))
         x, y = self.split(in_x)
-        return self._cut(len(self.labels), invars=[variables[name] for name in x + y])
+        count = len(self._keys if whole else self.labels)
+        return self._cut(count, invars=[variables[name] for name in x + y])
+
+    def responses(self) -> dict[str, Response]:
+        """The observed sites that have a `Law`, by their places in the whole output."""
+        places, found = {key: place for place, key in enumerate(self._keys)}, {}
+        for name, family in self._families.items():
+            own = {
+                key: places["laws", (site, key)] for site, key in self._part("laws") if site == name
+            }
+            weight = own.pop("weight")
+            found[name] = Response(self._term_of[name], family, places["data", name], weight, own)
+        return found
+
+    def sites_in(self, place: int) -> set[str]:
+        """The latent sites that one output depends on."""
+        node = self._nodes[place]
+        return {name for name, site in self._arguments.items() if node.depends_on([site])}
+
+    def using(self, sites: Collection[str], kind: str) -> list[str]:
+        """The "terms" or "values" that depend on any of these sites."""
+        arguments = [self._arguments[name] for name in sites]
+        return [key for key, node in self._part(kind).items() if node.depends_on(arguments)]
 
     @property
     def has_factors(self) -> bool:

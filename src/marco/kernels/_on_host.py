@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from marco.kernels._target import Starts, Target
-from marco.kernels.independence._laplace import Mode, _climb, _survey
+from marco.kernels._target import Settings, Starts, Target
+from marco.kernels.independence._laplace import Mode, find_modes
+from marco.kernels.independence._newton import few_modes
 from marco.runtime._runtime import Runtime
 
 
@@ -22,7 +23,7 @@ class HostTarget(Target):
         draw_starts: Starts,
     ) -> None:
         self.runtime, self.name, self.dim, self._draw_starts = runtime, name, dim, draw_starts
-        self._values, self._prefers_differences = values, True
+        self._values, self._prefers_differences, self.costly = values, True, True
 
     def raw_values(self, points: np.ndarray) -> np.ndarray:
         return self._values(points)
@@ -31,7 +32,8 @@ class HostTarget(Target):
         found = self._values(points)
         return np.where(np.isfinite(found), found, -np.inf)
 
-
-def nearest_mode(target: Target, start: np.ndarray) -> Mode:
-    with np.errstate(all="ignore"):
-        return _survey(target, _climb(target, start, np.eye(target.dim))[0])
+    def modes(self, settings: Settings) -> list[Mode]:
+        """The heaviest first. If no search settles, there is one, which says so."""
+        with np.errstate(all="ignore"):
+            found = few_modes(self, settings, self.values)
+            return found or find_modes(self, settings.chains, np.random.default_rng(settings.seed))

@@ -1,18 +1,20 @@
 """`sample`: check the request, run a method, and hand back ArviZ's container."""
 
+import functools
 import itertools
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 from marco.core._arguments import whole
-from marco.core._model import Model
+from marco.core._model import Model, TooCoarseError
 from marco.core._variables import EXTRA_GROUPS, Layout, in_group, named, nbytes, unflatten
 from marco.kernels import KERNELS
 from marco.kernels._target import Settings
 from marco.methods import METHODS
 from marco.methods._job import Job
+from marco.methods.transport import _run as transport
 from marco.runtime._runtime import Runtime
 from marco.runtime._storage import InMemory, OnDisk, Storage, check_memory
 from marco.sampling._convergence import warn_if_doubtful
@@ -23,7 +25,25 @@ from marco.sampling._starts import starting_points
 
 STATS_BYTES = 64  # a draw's sample statistics, rounded up
 
+Arguments = ParamSpec("Arguments")
 
+
+def _until_fine_enough(attempt: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+    """Sample again, with a better model, if the draws show its quadrature to be too coarse."""
+
+    @functools.wraps(attempt)
+    def repeated(*arguments: Any, **options: Any) -> Any:
+        try:
+            return attempt(*arguments, **options)
+        except TooCoarseError as error:
+            finer = error.model
+        options.pop("model", None)
+        return repeated(finer, *arguments[1:], **options)
+
+    return repeated
+
+
+@_until_fine_enough
 def sample(
     model: Model,
     seed: int = 0,
@@ -101,7 +121,9 @@ def sample(
             job = Job(model, layout, settings, kernel, runtime, storage, *options)
             chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
             with runtime.while_compiling(chores):
-                run = METHODS[method](job)
+                run = (
+                    transport.run(job, method) if model._origin.transport else METHODS[method](job)
+                )
             y = job.read_out(run.y)
             attrs = {
                 "method": method,

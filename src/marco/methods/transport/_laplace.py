@@ -8,7 +8,7 @@ from marco.kernels.independence._laplace import Mode
 from marco.methods.transport._moves import Moves
 from marco.runtime._runtime import Runtime
 
-_PRECISE, _ROUGH = 1e-4, 0.02  # changes in η at which Newton's method stops
+_PRECISE, _ROUGH = 1e-3, 0.02  # changes in η at which Newton's method stops
 _REACH = 3.0  # in sds: the anchor follows y no further
 _PROBED = 2.0  # in sds: where its Newton steps are counted
 _HARMLESS = 0.5  # an error in the height that costs few rejections

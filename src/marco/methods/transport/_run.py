@@ -11,7 +11,7 @@ from marco.core._keys import INDEX, Stream
 from marco.core._model import PyTree
 from marco.core._variables import size, unflatten
 from marco.diagnostics import diagnose
-from marco.kernels._on_host import HostTarget, nearest_mode
+from marco.kernels._on_host import HostTarget
 from marco.kernels.independence._laplace import Mode
 from marco.methods import _joint
 from marco.methods._job import Job, Run, as_rows
@@ -23,7 +23,6 @@ from marco.methods.transport._warmup import first_tuning, warm_up
 from marco.runtime._batching import Batched
 from marco.runtime._storage import InMemory
 
-_STARTS = 4
 _BLOCK_NUMBERS, _MOST_BLOCK = 2**20, 250  # x is held for this many draws at a time
 _POOR_ESS = 0.02  # for each draw
 _POOR_ACCEPTANCE = 0.3  # of z
@@ -43,9 +42,11 @@ def run(job: Job, method: str) -> Run:
     laplace = Laplace(moves, runtime)
     target = HostTarget(runtime, "the log density", laplace, dim, job.starts)
     with runtime.phase("warmup"), runtime.bar("warm-up", None) as bar:
-        mode = _find_mode(job, transport, moves, target)
+        mode, *others = _find_modes(job, transport, moves, target)
         tuning = first_tuning(moves, runtime, mode, laplace.anchor)
-        rngs = [np.random.default_rng([settings.seed, Stream.CHAIN, c]) for c in range(settings.chains)]
+        rngs = [
+            np.random.default_rng([settings.seed, Stream.CHAIN, c]) for c in range(settings.chains)
+        ]
         radius = 2.0 if mode.settled else 0.1  # wider than the posterior, for R-hat's sake
         chains = [Chain(moves, rng, mode.place(radius * rng.standard_normal(dim))) for rng in rngs]
         pilot = np.random.default_rng([settings.seed, Stream.PILOT])
@@ -59,7 +60,7 @@ def run(job: Job, method: str) -> Run:
         if not doubts and job.model._readout.verify is not None:
             job.model._readout.verify(unflatten(job.layout.y, rows))
     reason = "x cannot be integrated out, so it moves through a Gaussian approximation"
-    return Run(y, stats, "transport", reason, doubts + _doubts(y, stats))
+    return Run(y, stats, "transport", reason, doubts + _doubts(y, stats, len(others)))
 
 
 def _check_request(method: str, kernel: str) -> None:
@@ -84,24 +85,24 @@ def _on_the_joint(job: Job, transport: Transport) -> Run:
     return _joint.run(job._replace(model=model))
 
 
-def _find_mode(job: Job, transport: Transport, moves: Moves, target: HostTarget) -> Mode:
-    starts = job.starts(np.arange(_STARTS if target.dim else 1), 0)
-    values = target.values(starts)
-    if not np.isfinite(values).any():
-        _refuse_if_separated(transport, moves, starts[0])
-        starts, values = target.starts(_STARTS, gradient=False)
-    mode = Mode(starts[values.argmax()], values.max(), np.eye(0), settled=True)
-    mode = nearest_mode(target, mode.centre) if target.dim else mode
-    if not job.runtime.has("checked"):
-        transport.check(moves.mode(mode.centre, moves.no_anchor, 0.1)[0].x, mode.centre)
-    job.runtime.keep("checked", lambda: True)
-    return mode
+def _find_modes(job: Job, transport: Transport, moves: Moves, target: HostTarget) -> list[Mode]:
+    start = job.starts(np.arange(1), 0)
+    if not np.isfinite(value := target.values(start)[0]):
+        _refuse_if_separated(transport, moves, start[0])
+    modes = target.modes(job.settings) if target.dim else [Mode(start[0], value, np.eye(0), True)]
+    y = modes[0].centre
+    job.runtime.keep(
+        "checked", lambda: transport.check(moves.mode(y, moves.no_anchor, 0.1)[0].x, y)
+    )
+    return modes
 
 
 def _refuse_if_separated(transport: Transport, moves: Moves, y: np.ndarray) -> None:
+    """Newton's method then goes on rising by ever less, at a steady pace."""
     moved, _ = moves.mode(y, moves.no_anchor, 0.0)
-    drift = np.abs(moves.newton(y, moved.anchor).x - moved.x)
-    if np.isfinite(drift).all() and drift.max() > 1e-3:
+    onward = moves.newton(y, moved.anchor)
+    drift = np.abs(onward.x - moved.x)
+    if np.isfinite(drift).all() and 0 < onward.numbers[0] - moved.numbers[0] < 10 * len(drift):
         raise ValueError(
             f"The posterior is improper: the likelihood never stops rising along "
             f"{transport.describe(int(drift.argmax()))}, as it does where a predictor separates "
@@ -124,8 +125,12 @@ def _draw(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     count, draws = len(chains), job.settings.draws
     y = np.empty((count, draws, *job.flat_y.shape))
-    stats = InMemory({n: jax.ShapeDtypeStruct((), dtype) for n, dtype in STATS.items()}, count, draws)
-    length = int(np.clip(_BLOCK_NUMBERS // size(job.model._origin.transport.x_like), 1, _MOST_BLOCK))
+    stats = InMemory(
+        {n: jax.ShapeDtypeStruct((), dtype) for n, dtype in STATS.items()}, count, draws
+    )
+    length = int(
+        np.clip(_BLOCK_NUMBERS // size(job.model._origin.transport.x_like), 1, _MOST_BLOCK)
+    )
 
     def advance(first: int, number: int) -> None:
         window = chains[number].advance(tuning, min(length, draws - first))
@@ -146,7 +151,13 @@ def _draw(
     return y, stats.arrays()
 
 
-def _doubts(y: np.ndarray, stats: dict[str, np.ndarray]) -> list[str]:
+def _doubts(y: np.ndarray, stats: dict[str, np.ndarray], other_modes: int) -> list[str]:
+    if other_modes:
+        return [
+            f"The posterior seems to have at least {other_modes + 1} modes, and the chains were "
+            "tuned to one, so their weights in the draws mean nothing. Sample each mode apart, "
+            "with `init`, or remove the symmetry that causes them."
+        ]
     share = diagnose(y).ess_bulk.min() / y[..., 0].size if y.size else 1.0
     z_acceptance = stats["x_acceptance_rate"].mean(axis=1).min()
     if not (share < _POOR_ESS or z_acceptance < _POOR_ACCEPTANCE):

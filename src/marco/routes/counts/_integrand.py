@@ -52,7 +52,10 @@ def integrand(split: Split, gaussian: Derivation, groups: Groups, y: Leaves) -> 
     slots = range(len(elements))
     columns = [factor.solve(np.isin(np.arange(len(mean)), row).astype(float)) for row in elements]
     root = cholesky(
-        [[_pick(columns[j], elements[i], elements[j], i == j) for j in slots[: i + 1]] for i in slots]
+        [
+            [_pick(columns[j], elements[i], elements[j], i == j) for j in slots[: i + 1]]
+            for i in slots
+        ]
     )
     offset, along = jax.linearize(lambda x: split.eta(gaussian.unpack(x), y), mean)
     none = jnp.zeros(elements.shape[1])

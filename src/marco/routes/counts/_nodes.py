@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from marco.kernels._on_host import HostTarget, nearest_mode
+from marco.kernels._on_host import HostTarget
+from marco.kernels._target import Settings
 from marco.kernels.independence._laplace import Mode
 from marco.routes.counts._hermite import Rule, rule
 from marco.runtime._runtime import Runtime
@@ -32,31 +33,30 @@ class Nodes:
     def __init__(self, integrate: Callable[[np.ndarray, Rule], Any], effects: int, rows: int):
         self._integrate, self._ladder = integrate, LADDERS[effects]
         self.rule = cache(lambda nodes: rule(nodes, effects, room(effects)))
-        free = [n for n in self._ladder if n <= _GENEROUS[effects] and rows * n**effects <= _FREE_WORK]
+        free = [
+            n for n in self._ladder if n <= _GENEROUS[effects] and rows * n**effects <= _FREE_WORK
+        ]
         self.fewest = max(free, default=self._ladder[0])
 
     def values(self, nodes: int, points: np.ndarray) -> np.ndarray:
         return np.array([float(self._integrate(y, self.rule(nodes))) for y in points])
 
     def foresee(self, starts: np.ndarray, most: float) -> tuple[int, np.ndarray] | None:
-        """(nodes, the marginal's mode), or None if no rule of at most `most` nodes will do."""
-        nodes = max(self.fewest, 7)
-        heights = np.nan_to_num(self.values(nodes, starts), nan=-np.inf, neginf=-np.inf)
-        if not np.isfinite(heights.max()):
-            return None
-        centre, least = starts[heights.argmax()], self.fewest
+        """(nodes, a likely y), or None if no rule of at most `most` nodes will do."""
+        nodes, least = max(self.fewest, 7), self.fewest
         while True:  # a rule that is far too coarse has its mode in the wrong place
-            points = centre[None]
-            if centre.size:
-                target = self._target(nodes, starts)
-                mode = nearest_mode(target, centre)
-                if not mode.settled:  # `sample` will say why, if the posterior is improper
-                    return max(nodes, min(self._ladder[6], most)), starts[heights.argmax()]  # type: ignore[return-value]
-                centre, points = mode.centre, _outskirts(target, mode)
+            target, points = self._target(nodes, starts), starts[:1]
+            if not np.isfinite(values := target.values(starts)).any():
+                return None
+            if target.dim:
+                modes = target.modes(Settings(0, 1, 0, 1))
+                if not modes[0].settled:  # `sample` will say why, if the posterior is improper
+                    return nodes, starts[values.argmax()]
+                points = np.concatenate([_outskirts(target, mode) for mode in modes])
             enough = self._enough(least, points, _FORESEEN, most)
             if enough is None or self._error(nodes, enough, points) < 0.5:
-                return None if enough is None else (enough, centre)
-            nodes = least = enough
+                return None if enough is None else (enough, points[0])
+            nodes, least, starts = enough, enough, points
 
     def review(self, nodes: int, draws: np.ndarray) -> int | None:
         """The nodes that these draws need: `nodes` or more, or None if no rule will do."""
@@ -83,7 +83,10 @@ class Nodes:
         def values(points: np.ndarray) -> np.ndarray:
             return self.values(nodes, points)
 
-        return HostTarget(Runtime(), "log_marginal", values, starts.shape[1], lambda c, _: starts[c])
+        def draw_starts(chains: np.ndarray, attempt: int) -> np.ndarray:
+            return starts[(chains + attempt) % len(starts)]
+
+        return HostTarget(Runtime(), "log_marginal", values, starts.shape[1], draw_starts)
 
 
 def room(effects: int) -> int:

@@ -65,7 +65,11 @@ def _refuse(what: str, *arguments: Any) -> NoReturn:
 
 def _with_unit_weights(derivation: Derivation, rows: int) -> Derivation:
     """A function of y alone. Whether x is determined is the same for all positive weights."""
-    pseudo, solver, fixed = (np.ones(rows), np.zeros(rows)), derivation.solver, copy.copy(derivation)
+    pseudo, solver, fixed = (
+        (np.ones(rows), np.zeros(rows)),
+        derivation.solver,
+        copy.copy(derivation),
+    )
     fixed.solver = solver._replace(factorise=lambda *y: solver.factorise(*y, *pseudo))
     fixed.terms = lambda *leaves: derivation.terms(*leaves, *pseudo)
     return fixed
@@ -112,7 +116,9 @@ def _move(
         )
         is_last = number == steps
         momentum += controls.angle * jnp.where((number == 0) | is_last, 0.5, 1.0) * force
-        cosine, sine = (turn(jnp.where(is_last, 0.0, controls.angle)) for turn in (jnp.cos, jnp.sin))
+        cosine, sine = (
+            turn(jnp.where(is_last, 0.0, controls.angle)) for turn in (jnp.cos, jnp.sin)
+        )
         z, momentum = cosine * z + sine * momentum, cosine * momentum - sine * z
         return number + 1, steps, z, momentum, first, (height, x)
 
