@@ -7,7 +7,7 @@ import numpy as np
 
 from marco.kernels.independence import _proposal
 from marco.kernels.independence._proposal import Mixture
-from marco.methods.transport._laplace import Anchors
+from marco.methods.transport._anchors import Anchors
 from marco.methods.transport._moves import Controls, Moves
 
 STATS = {
@@ -34,7 +34,9 @@ class Tuning(NamedTuple):
 
 class Window(NamedTuple):
     y: np.ndarray  # [step, coordinate]
-    x: np.ndarray | None
+    x: np.ndarray | None  # in warm-up, None
+    squares: np.ndarray  # in warm-up, of η's distance from its anchor: the mean for each row,
+    sizes: np.ndarray  # and the sum for each step
     stats: dict[str, np.ndarray]
     walked: np.ndarray
     tuning: Tuning  # with the steps as they were adapted
@@ -54,7 +56,7 @@ class Chain:
         fresh = _proposal.draw(tuning.proposal, rng, steps) if dim else np.zeros((steps, 0))
         densities = _proposal.log_density(tuning.proposal, fresh) if dim else np.zeros(steps)
         place, density = frame.whiten(self.y), None
-        ys, xs, stats = [], [], []
+        ys, xs, stats, squares, sizes = [], [], [], 0.0, []
         for step in range(steps):
             tried, correction = fresh[step], 0.0
             if walked[step]:
@@ -63,29 +65,32 @@ class Chain:
                 if density is None:
                     density = _proposal.log_density(tuning.proposal, place[None])[0]
                 correction = density - densities[step]
-            x, record = self._step(tuning, frame.place(tried), correction)
+            x, offsets, record = self._step(tuning, tried, correction)
             if record[1]:
                 place, density = tried, None if walked[step] else densities[step]
             if rate:
                 tuning = _adapted(tuning, rate, walked[step], record[0], record[2])
+                squares += offsets**2 / steps
+                sizes.append(offsets @ offsets)
             else:
                 xs.append(x)
             ys.append(self.y)
             stats.append(record)
         columns = zip(STATS.items(), zip(*stats, strict=True), strict=True)
         found = {name: np.array(column, dtype) for (name, dtype), column in columns}
-        return Window(np.array(ys), np.array(xs) if xs else None, found, walked, tuning)
+        spread = np.asarray(squares), np.array(sizes)
+        return Window(np.array(ys), np.array(xs) if xs else None, *spread, found, walked, tuning)
 
     def _settle(self, anchors: Anchors) -> None:
         """New anchors are a new change of variables, under which the height must be found again."""
         moves, self._anchors = self._moves, anchors
         for y, z in ((self.y, self._z), (anchors.frame.centre, moves.zeros)):
-            self.y, self._z, self._anchor = y, z, anchors.at(moves, y)
-            self._height = moves(y, self._anchor, z, moves.zeros, Controls()).numbers[0]
+            self.y, self._z, self._stand = y, z, anchors.at(moves, anchors.frame.whiten(y))
+            self._height = moves(self._stand, z, moves.zeros, Controls()).numbers[0]
             if np.isfinite(self._height):
                 return
 
-    def _step(self, tuning: Tuning, y: np.ndarray, correction: float) -> tuple[np.ndarray, tuple]:
+    def _step(self, tuning: Tuning, place: np.ndarray, correction: float) -> tuple:
         """One call serves both moves if y is accepted, as it then has the right factorisation."""
         moves, rng = self._moves, self._rng
         momentum = rng.standard_normal(len(self._z))
@@ -93,21 +98,22 @@ class Chain:
         leaps = max(math.floor(math.pi / 2 / tuning.angle + rng.random()), 1)
         controls = Controls(min(leaps, MOST_LEAPS), math.pi / 2 / leaps)
         accepted, y_rate = False, 1.0
-        if len(y):
-            anchor, level = tuning.anchors.at(moves, y), self._height - correction
+        if len(place):
+            stand, level = tuning.anchors.at(moves, place), self._height - correction
             threshold = level - rng.standard_exponential()
-            moved = moves(y, anchor, self._z, momentum, controls._replace(threshold=threshold))
+            moved = moves(stand, self._z, momentum, controls._replace(threshold=threshold))
             accepted = bool(threshold < moved.numbers[0] < np.inf)
             y_rate = _probability(moved.numbers[0] - level)
         if accepted:
-            self.y, self._anchor = y, anchor
+            self.y, self._stand = stand.y, stand
         else:
-            moved = moves(self.y, self._anchor, self._z, momentum, controls)
+            moved = moves(self._stand, self._z, momentum, controls)
         self._height, x, z_rate = moved.numbers[0], moved.x, _probability(moved.numbers[2])
         if rng.random() < z_rate:
             self._height, x, self._z = moved.numbers[1], moved.end_x, moved.end_z
         log_density = self._height - self._z @ self._z / 2
-        return x, (y_rate, accepted, z_rate, controls.steps, log_density)
+        record = y_rate, accepted, z_rate, controls.steps, log_density
+        return x, moved.anchor - self._stand.anchor, record
 
 
 def _probability(log_ratio: float) -> float:

@@ -33,9 +33,17 @@ class Transport(NamedTuple):
     x_like: PyTree
     size: int  # of z
     rows: int  # of an anchor. One that starts with NaN stands for each row's own guess.
-    move: Callable[..., Moved]  # (flat y, anchor, z, momentum, the controls as an array)
+    move: Callable[..., Moved]  # (flat y, anchor, variance, z, momentum, the controls as an array)
     check: Callable[[np.ndarray, np.ndarray], None]  # raises if the density is wrong at (x, y)
     describe: Callable[[int], str]  # an element of x
+
+
+class Stand(NamedTuple):
+    """What fixes the change of variables."""
+
+    y: np.ndarray
+    anchor: np.ndarray
+    variance: np.ndarray
 
 
 class Moves:
@@ -43,7 +51,8 @@ class Moves:
 
     def __init__(self, transport: Transport, runtime: Runtime, dim: int) -> None:
         self.zeros, self.no_anchor = np.zeros(transport.size), np.full(transport.rows, np.nan)
-        examples = np.zeros(dim), self.no_anchor, self.zeros, self.zeros, np.array(Controls())
+        self.no_variance = np.zeros(transport.rows)
+        examples = *self.unseen(np.zeros(dim)), self.zeros, self.zeros, np.array(Controls())
         self._runtime, copies = runtime, runtime.workers
         self._program = runtime.keep(
             "transport", lambda: runtime.start_compiling(transport.move, *examples, copies=copies)
@@ -52,19 +61,24 @@ class Moves:
     def wait(self) -> None:
         self._runtime.ready(self._program)
 
-    def __call__(self, y: Any, anchor: Any, z: Any, momentum: Any, controls: Controls) -> Moved:
-        moved = self._program.result()(y, anchor, z, momentum, np.array(controls, float))
+    def __call__(
+        self, stand: Stand, z: np.ndarray, momentum: np.ndarray, controls: Controls
+    ) -> Moved:
+        moved = self._program.result()(*stand, z, momentum, np.array(controls, float))
         return Moved(*map(np.asarray, moved))
 
-    def newton(self, y: np.ndarray, anchor: np.ndarray) -> Moved:
-        return self(y, anchor, self.zeros, self.zeros, Controls())
+    def unseen(self, y: np.ndarray) -> Stand:
+        return Stand(y, self.no_anchor, self.no_variance)
 
-    def mode(self, y: np.ndarray, anchor: np.ndarray, tolerance: float) -> tuple[Moved, bool]:
-        """The last of at least two Newton steps, and whether it changed no η by `tolerance`."""
-        moved = self.newton(y, anchor)
+    def newton(self, stand: Stand) -> tuple[Stand, Moved]:
+        moved = self(stand, self.zeros, self.zeros, Controls())
+        return stand._replace(anchor=moved.anchor), moved
+
+    def mode(self, stand: Stand, tolerance: float) -> tuple[Moved, bool]:
+        """The last Newton step, and whether it changed no η by `tolerance`."""
         for _ in range(MOST_NEWTON_STEPS):
-            anchor, moved = moved.anchor, self.newton(y, moved.anchor)
-            change = np.abs(moved.anchor - anchor).max()
-            if not change > tolerance:
-                return moved, bool(np.isfinite(change))
+            before, (stand, moved) = stand.anchor, self.newton(stand)
+            finite = bool(np.isfinite(stand.anchor).all())
+            if not finite or np.abs(stand.anchor - before).max() <= tolerance:
+                return moved, finite
         return moved, False

@@ -8,7 +8,7 @@ from marco.kernels.independence._laplace import Mode
 from marco.kernels.independence._proposal import Mixture, Student
 from marco.kernels.independence._refit import refit
 from marco.methods.transport._chain import Chain, Tuning, Window
-from marco.methods.transport._laplace import fit_anchors
+from marco.methods.transport._anchors import Anchors, fit_anchors
 from marco.methods.transport._moves import Moves
 from marco.runtime._runtime import Runtime
 
@@ -24,7 +24,7 @@ def first_tuning(moves: Moves, runtime: Runtime, mode: Mode, anchor: np.ndarray)
     dim = len(mode.centre)
     proposal = _proposal.defended(_plain(dim, np.eye(dim))) if dim else []
     walk = (0.5, 2.4 / np.sqrt(dim)) if dim else (0.0, 0.0)
-    anchors = fit_anchors(moves, runtime, mode, anchor)
+    anchors = fit_anchors(moves, runtime, mode, anchor, moves.no_variance, np.zeros(dim))
     return Tuning(anchors, proposal, np.eye(dim), *walk, _FIRST_ANGLE)
 
 
@@ -50,14 +50,18 @@ def warm_up(
         draws = np.concatenate([window.y for window in windows])
         acceptance, z_acceptance = _acceptance(windows)
         if dim and (shift := _shift(tuning, windows)) is not None:
-            pool, tuning = [], _recentred(moves, runtime, tuning, shift)
+            pool, tuning = [], _recentred(tuning, shift)
+        else:
+            pool.append(draws)
+        if steps and len(pool) <= 2:
+            tuning = tuning._replace(anchors=_anchored(moves, runtime, tuning.anchors, windows))
+        if not pool:
             continue
-        pool.append(draws)
         if dim:
             tuning = _refitted(tuning, np.concatenate(pool), rng)
             walking = np.clip(1 - acceptance / 0.4, _LEAST_WALKING, _MOST_WALKING)
             tuning = tuning._replace(walk_share=float(walking))
-        enough = sum(map(len, pool)) >= _FEWEST_SETTLED and len(pool) > 1
+        enough = sum(map(len, pool)) >= _FEWEST_SETTLED and len(pool) > 2
         if enough and acceptance > _GOOD_ACCEPTANCE and z_acceptance > 0.7:
             break
         length *= 2
@@ -87,18 +91,29 @@ def _shift(tuning: Tuning, windows: list[Window]) -> np.ndarray | None:
     late = np.concatenate([window.y[len(window.y) // 2 :] for window in windows])
     distance = np.linalg.solve(tuning.spread, frame.whiten(late.mean(axis=0)))
     distinct = len(np.unique(late, axis=0))
-    far = distance @ distance > 0.7**2 + 3 * len(distance) / distinct
+    far = distance @ distance > 1 + 3 * len(distance) / distinct
     return late.mean(axis=0) if far else None
 
 
-def _recentred(moves: Moves, runtime: Runtime, tuning: Tuning, centre: np.ndarray) -> Tuning:
+def _recentred(tuning: Tuning, centre: np.ndarray) -> Tuning:
     old, dim = tuning.anchors, len(centre)
     frame = old.frame._replace(centre=centre, factor=old.frame.factor @ tuning.spread)
     return tuning._replace(
-        anchors=fit_anchors(moves, runtime, frame, old.centre),
+        anchors=old._replace(frame=frame),
         proposal=_proposal.defended(_plain(dim, np.eye(dim))),
         spread=np.eye(dim),
     )
+
+
+def _anchored(moves: Moves, runtime: Runtime, old: Anchors, windows: list[Window]) -> Anchors:
+    """With each η's variance in the draws, and one factor for all by which y changes them."""
+    places = old.frame.whiten(np.concatenate([window.y for window in windows]))
+    logs = np.log(np.concatenate([window.sizes for window in windows]) + 1e-300)
+    centred = places - places.mean(axis=0)
+    growth = np.linalg.solve(centred.T @ centred + np.eye(places.shape[1]), centred.T @ logs)
+    variance = np.mean([window.squares for window in windows], axis=0)
+    variance /= np.mean(np.exp(places @ growth))
+    return fit_anchors(moves, runtime, old.frame, old.centre, variance, growth)
 
 
 def _refitted(tuning: Tuning, draws: np.ndarray, rng: np.random.Generator) -> Tuning:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from marco.runtime._xla import once
+
 Vector = list[Array]
 Triangle = list[list[Array]]
 
@@ -84,6 +86,7 @@ def maximise(
     def step(state: Any) -> Any:
         count, point, best, move = state
         tried = objective(plus(point, move))
+        tried = tried._replace(value=once(tried.value))
         better = tried.value >= best.value - 1e-12 * jnp.abs(best.value)
         taken = plus(point, move), tried, newton_step(tried)
         shorter = [part / 4 for part in move]

@@ -27,6 +27,7 @@ from marco.routes.counts._newton import (
     plus,
 )
 from marco.runtime._random import threefry
+from marco.runtime._xla import once
 
 _TOLERANCE = 0.05  # costs the box at most 2.5% along each axis
 _DEEPEST = 60.0  # Newton's method would take long to climb out of an exponential from below this
@@ -63,10 +64,10 @@ def draw(groups: Groups, at: Integrand, key: Array) -> Vector:
 
     def attempt(state: Any) -> Any:
         number, waiting, u = state
-        s, *uniforms = _uniforms(key, number, (effects + 1, count))
+        s, *uniforms = once(_uniforms(key, number, (effects + 1, count)))
         z = [(w * (low[j] + high[j]) - low[j]) * jax.lax.rsqrt(s) for j, w in enumerate(uniforms)]
         tried = plus(mode, backward(root, z))
-        taken = waiting & (s**power <= jnp.exp(2 * (function(tried).value - top)))
+        taken = waiting & (s**power <= once(jnp.exp(2 * (function(tried).value - top))))
         u = [jnp.where(taken, new, old) for new, old in zip(tried, u, strict=True)]
         return number + 1, waiting & ~taken, u
 

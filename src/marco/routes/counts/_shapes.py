@@ -18,6 +18,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
+from marco.runtime._xla import once
+
 _SERIES_TERMS = 14
 _LARGEST_EXPONENT = 700.0  # keeps 0 × exp(η) at zero
 
@@ -34,6 +36,7 @@ class Shape(NamedTuple):
     terms: Callable[[Array, Array, Array], Terms]  # of (η, a, b)
     guess: Callable[[Array, Array], Array]  # (a, b) -> an η that fits the row, and is finite
     limits: Callable[[Array], tuple]  # how far down and up a Newton step from η can be trusted
+    blurred: Callable[..., Terms]  # (η, v, a, b) -> about the mean slope and curvature over N(η, v)
     reach: float  # beyond this |η|, a density that is written through probabilities rounds badly
     # For [row, chunk] arrays: δ -> the terms at η + δ, summed over rows, at a fraction of the cost.
     shifted: Callable[[Array, Array, Array], Callable[[Array], Terms]] | None = None
@@ -57,6 +60,18 @@ def _log1p(small: Array) -> Array:
 _log1p.defjvps(lambda tangent, _, small: tangent / (1 + small))
 
 
+@jax.custom_jvp
+def _log(positive: Array) -> Array:
+    """Of a normal double. Its mantissa and its exponent each become the low bits of another."""
+    bits = jax.lax.bitcast_convert_type(positive, np.uint64)
+    mantissa = jax.lax.bitcast_convert_type(bits & (2**52 - 1) | 1023 << 52, np.float64)
+    exponent = jax.lax.bitcast_convert_type(bits >> 52 | 1075 << 52, np.float64) - (2.0**52 + 1023)
+    return math.log(2) * exponent + _log1p(mantissa - 1)
+
+
+_log.defjvps(lambda tangent, _, positive: tangent / positive)
+
+
 def _logistic(eta: Array, a: Array, b: Array) -> Terms:
     below, count = eta < 0, a + b
     odds, far = jnp.exp(jnp.where(below, eta, -eta)), jnp.where(below, a, -b)
@@ -75,6 +90,13 @@ def _binary_limits(eta: Array) -> tuple[Array, Array]:
     return -stride, stride
 
 
+def _logistic_blurred(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
+    """The logistic is near to a normal CDF, which a blur only widens."""
+    shrink = jax.lax.rsqrt(1 + np.pi / 8 * variance)
+    value, slope, curvature = _logistic(shrink * eta, a, b)
+    return Terms(value / shrink, slope, shrink * curvature)
+
+
 def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Callable[[Array], Terms]:
     """With a + b of one or zero, the logarithms of a chunk's rows are that of one product."""
     base, count = down(_logistic(eta, a, b).value), a + b
@@ -84,13 +106,14 @@ def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Callable[[Array], Term
     ones, zeros, idle = down(a), down(b), 1 - count
 
     def at(delta: Array) -> Terms:
+        delta = once(delta)  # or else its copies may round to different sides of zero
         falls = delta < 0
         fading = jnp.where(falls, p, q) * jnp.exp(jnp.where(falls, delta, -delta))
         factors = fading + jnp.where(falls, q, p) + idle
         product = jnp.maximum(reduce(jnp.multiply, list(factors)), np.finfo(float).tiny)
         share, far = fading / (factors + np.finfo(float).tiny), jnp.where(falls, ones, -zeros)
         slope = far + jnp.where(falls, -1.0, 1.0) * down(share)
-        return Terms(base + far * delta - jnp.log(product), slope, down(share * (1 - share)))
+        return Terms(base + far * delta - _log(once(product)), slope, down(share * (1 - share)))
 
     return at
 
@@ -111,6 +134,11 @@ def _probit(eta: Array, a: Array, b: Array) -> Terms:
     )
 
 
+def _probit_blurred(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
+    sides = eta + np.array([[-1.0], [1.0]]) * jnp.sqrt(variance)
+    return Terms(*((low + high) / 2 for low, high in _probit(sides, a[None], b[None])))
+
+
 def _probit_guess(a: Array, b: Array) -> Array:
     logit = _logistic_guess(a, b)
     return jnp.sign(logit) * (jnp.sqrt(2 * jnp.abs(logit) + 1.6**2) - 1.6)
@@ -125,6 +153,11 @@ def _exponential_guess(a: Array, b: Array) -> Array:
     return jnp.log(jnp.where(b > 0, jnp.maximum(a, 0.5) / b, 1.0))
 
 
+def _exponential_blurred(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
+    """A wider η than a variance of 2 is too skewed for the lognormal's mean to serve."""
+    return _exponential(eta, a, b * jnp.exp(jnp.minimum(variance, 2.0) / 2))
+
+
 def _exponential_shifted(eta: Array, a: Array, b: Array) -> Callable[[Array], Terms]:
     base, count, mean = down(a * eta), down(a), down(_exponential(eta, a, b).curvature)
 
@@ -135,9 +168,14 @@ def _exponential_shifted(eta: Array, a: Array, b: Array) -> Callable[[Array], Te
     return at
 
 
-LOGISTIC = Shape(_logistic, _logistic_guess, _binary_limits, 20.0)
+LOGISTIC = Shape(_logistic, _logistic_guess, _binary_limits, _logistic_blurred, 20.0)
 BERNOULLI = LOGISTIC._replace(shifted=_bernoulli_shifted)
-PROBIT = Shape(_probit, _probit_guess, _binary_limits, 5.0)
+PROBIT = Shape(_probit, _probit_guess, _binary_limits, _probit_blurred, 5.0)
 EXPONENTIAL = Shape(
-    _exponential, _exponential_guess, lambda eta: (-8.0, 2.0), math.inf, _exponential_shifted
+    _exponential,
+    _exponential_guess,
+    lambda eta: (-8.0, 2.0),
+    _exponential_blurred,
+    math.inf,
+    _exponential_shifted,
 )

@@ -5,7 +5,9 @@ a mean m and a precision L Lᵀ, and x = m + L⁻ᵀ z. In (y, z) the posterior 
 
     exp(log_integral(y) − |z|² / 2 + remainder(y, z)),     remainder = Σ row(η) + w (η − t)² / 2,
 
-provided that the anchor is a function of y alone, however poor.
+provided that w and t are functions of y alone, however poor. They match a row's mean slope and
+curvature over a given variance of η. Zero gives Laplace's approximation, and η's own variance the
+variational one, under which z depends much less on y.
 """
 
 import copy
@@ -80,6 +82,7 @@ def _move(
     derivation: Derivation,
     y: Leaves,
     anchor: jax.Array,
+    variance: jax.Array,
     z: jax.Array,
     momentum: jax.Array,
     packed: jax.Array,
@@ -92,7 +95,7 @@ def _move(
         lambda: split.by_shape(lambda shape, a, b: shape.guess(a, b), a, b),
         lambda: anchor,
     )
-    _, slope, curvature = split.by_shape(_terms, anchor, a, b)
+    _, slope, curvature = split.by_shape(_blurred, anchor, variance, a, b)
     weight = jnp.maximum(jnp.maximum(curvature, jnp.abs(slope) / _FARTHEST), 1e-200)
     datum = anchor + slope / weight
     factor = derivation.solver.factorise(*y, weight, datum)
@@ -134,6 +137,10 @@ def _move(
 
 def _terms(shape: Shape, *row: jax.Array) -> Any:
     return shape.terms(*row)
+
+
+def _blurred(shape: Shape, *row: jax.Array) -> Any:
+    return shape.blurred(*row)
 
 
 def _total(values: jax.Array) -> jax.Array:
