@@ -139,7 +139,25 @@ def check(term, build):
     return form
 
 
-@pytest.mark.parametrize("name", SPARSE)
+def cases(names, quick):
+    return [pytest.param(n, marks=() if n in quick else pytest.mark.whole) for n in names]
+
+
+QUICK = [
+    "steps with no innovation",
+    "seasons, backward",
+    "two states from one innovation",
+    "correlated innovations",
+    "a counter and a carry in y",
+    "a density summed in the loop",
+    "a state with no noise",
+    "a filter",
+    "sparse matrices",
+    "less its mean, twice",
+]
+
+
+@pytest.mark.parametrize("name", cases(SPARSE, QUICK))
 def test_a_long_form_is_exact_and_stays_sparse(name):
     def build(form):
         return _changed.in_terms_of_x(form, _plan.plan(form, np.inf).build())
@@ -147,6 +165,7 @@ def test_a_long_form_is_exact_and_stays_sparse(name):
     assert len(check(SPARSE[name], build).rows.atom) < 25 * SIZE
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize("name", DENSE)
 def test_what_cannot_stay_sparse_is_written_out(name):
     assert check(DENSE[name], lambda form: _choice.choose(form).build()).change is None
@@ -163,9 +182,14 @@ def test_a_long_scan_is_not_unrolled():
 
 
 @pytest.mark.parametrize(
-    ("step", "reason"),
-    [(lambda s, z: jnp.tanh(s) + z, "`tanh`"), (lambda s, z: s * s * z, "degree above two")],
+    ("states", "reason"),
+    [
+        (lambda x: path(lambda s, z: jnp.tanh(s) + z, [0.0], x), "`tanh`"),
+        (lambda x: path(lambda s, z: x[0] * s + z, [0.0], x), "degree two in it along"),
+        (lambda x: jnp.cumsum(x[0] * x), "degree two in it along"),
+        (lambda x: jnp.cumsum(jnp.exp(x)), "`exp`"),
+    ],
 )
-def test_a_long_scan_that_is_not_linear_is_refused(step, reason):
+def test_a_long_recurrence_that_is_not_linear_is_refused_without_writing_it_out(states, reason):
     with pytest.raises(ValueError, match=f"not Gaussian in 'x'.*{reason}"):
-        form_of(lambda x, y: sq(path(step, [0.0], x)), 50_000)
+        form_of(lambda x, y: sq(states(x)), 50_000)
