@@ -66,7 +66,6 @@ class Origin(NamedTuple):
     unconstrain: Callable[[dict[str, Any], PyTree], PyTree] | None = None
     by_differences: bool = False  # differences are accurate, and cheaper than compiling a gradient
     factored: Factored | None = None
-    transport: Any = None  # where x cannot be integrated out: the moves of a chain on x and y
 
 
 class TooCoarseError(Exception):

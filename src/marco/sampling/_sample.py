@@ -14,7 +14,6 @@ from marco.kernels import KERNELS
 from marco.kernels._target import Settings
 from marco.methods import METHODS
 from marco.methods._job import Job
-from marco.methods.transport import _run as transport
 from marco.runtime._runtime import Runtime
 from marco.runtime._storage import InMemory, OnDisk, Storage, check_memory
 from marco.sampling._convergence import warn_if_doubtful
@@ -121,9 +120,7 @@ def sample(
             job = Job(model, layout, settings, kernel, runtime, storage, *options)
             chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
             with runtime.while_compiling(chores):
-                run = (
-                    transport.run(job, method) if model._origin.transport else METHODS[method](job)
-                )
+                run = METHODS[method](job)
             y = job.read_out(run.y)
             attrs = {
                 "method": method,

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marco.core._model import PyTree
 from marco.runtime._runtime import Runtime
 
 MOST_NEWTON_STEPS = 60
@@ -30,7 +29,6 @@ class Moved(NamedTuple):
 class Transport(NamedTuple):
     """What the route supplies."""
 
-    x_like: PyTree
     size: int  # of z
     rows: int  # of an anchor. One that starts with NaN stands for each row's own guess.
     move: Callable[..., Moved]  # (flat y, anchor, variance, z, momentum, the controls as an array)

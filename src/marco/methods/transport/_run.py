@@ -28,10 +28,9 @@ _POOR_ESS = 0.02  # for each draw
 _POOR_ACCEPTANCE = 0.3  # of z
 
 
-def run(job: Job, method: str) -> Run:
-    transport: Transport = job.model._origin.transport
+def run(transport: Transport, job: Job, method: str) -> Run:
     if method == "joint":
-        return _on_the_joint(job, transport)
+        return _on_the_joint(job)
     _check_request(method, job.kernel)
     runtime, settings, dim = job.runtime, job.settings, size(job.layout.y)
     moves = Moves(transport, runtime, dim)
@@ -76,9 +75,9 @@ def _check_request(method: str, kernel: str) -> None:
         )
 
 
-def _on_the_joint(job: Job, transport: Transport) -> Run:
+def _on_the_joint(job: Job) -> Run:
     def start(key: jax.Array, y: PyTree) -> PyTree:
-        return unflatten(transport.x_like, 0.1 * jax.random.normal(key, (size(transport.x_like),)))
+        return unflatten(job.layout.x, 0.1 * jax.random.normal(key, (size(job.layout.x),)))
 
     origin = job.model._origin._replace(flat=None)  # there is no marginal to search for tails
     model = dataclasses.replace(job.model, sample_conditional=start, _origin=origin)
@@ -127,7 +126,7 @@ def _draw(
         {n: jax.ShapeDtypeStruct((), dtype) for n, dtype in STATS.items()}, count, draws
     )
     length = int(
-        np.clip(_BLOCK_NUMBERS // size(job.model._origin.transport.x_like), 1, _MOST_BLOCK)
+        np.clip(_BLOCK_NUMBERS // size(job.model._origin.x_like), 1, _MOST_BLOCK)
     )
 
     def advance(first: int, number: int) -> None:

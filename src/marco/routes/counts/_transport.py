@@ -12,14 +12,15 @@ variational one, under which z depends much less on y.
 
 import copy
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.core._model import Model
+from marco.core._model import Lacking, Model
 from marco.methods.transport._moves import Controls, Moved, Transport
+from marco.methods.transport._run import run
 from marco.routes._derivation import Derivation
 from marco.routes.counts._frame import Frame
 from marco.routes.counts._shapes import Shape
@@ -27,6 +28,10 @@ from marco.routes.counts._split import Leaves, Split
 from marco.runtime._xla import times
 
 _FARTHEST = 1000.0  # a pseudo-datum further from its anchor would leave large terms to cancel
+_LACKING = (
+    "This model has no {}: it takes the transport route, where x can be neither integrated out nor "
+    "drawn independently. Use `marco.sample`, and compare models by `arviz.loo`."
+)
 
 
 def transport_model(split: Split, derivation: Derivation, frame: Frame) -> Model:
@@ -39,7 +44,6 @@ def transport_model(split: Split, derivation: Derivation, frame: Frame) -> Model
         split.check_agreement(derivation.unpack(x), frame.unflatten(y))
 
     transport = Transport(
-        frame.x_like,
         solver.live.size,
         split.rows,
         lambda y, *rest: _move(split, derivation, frame.unflatten(y), *rest),
@@ -51,18 +55,10 @@ def transport_model(split: Split, derivation: Derivation, frame: Frame) -> Model
         f"route: transport, with the {solver.name} solver. x is a Markov chain, as y is",
     ]
     attrs = {"route": "transport", "solver": solver.name}
-    refusals = partial(_refuse, "`log_marginal`, and so no evidence"), partial(_refuse, _NO_DRAW)
-    return frame.model(split, *refusals, checks.at_draws, lines, attrs, transport=transport)
-
-
-_NO_DRAW = "`sample_conditional`"
-
-
-def _refuse(what: str, *arguments: Any) -> NoReturn:
-    raise ValueError(
-        f"This model has no {what}: it takes the transport route, where x cannot be integrated "
-        "out or drawn independently. Use `marco.sample`, and compare models by `arviz.loo`."
-    )
+    marginal = Lacking(_LACKING.format("`log_marginal`, and so no evidence"))
+    conditional = Lacking(_LACKING.format("`sample_conditional`"))
+    own = {"sampler": partial(run, transport), "x_like": frame.x_like}
+    return frame.model(split, marginal, conditional, checks.at_draws, lines, attrs, **own)
 
 
 def _with_unit_weights(derivation: Derivation, rows: int) -> Derivation:
