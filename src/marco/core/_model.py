@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
@@ -10,6 +10,16 @@ import numpy as np
 from marco.core._arguments import check_functions
 
 PyTree = Any
+
+
+@dataclass(frozen=True)
+class Lacking:
+    """Stands for a function that a model's route cannot offer, and says why when it is called."""
+
+    reason: str
+
+    def __call__(self, *arguments: Any) -> NoReturn:
+        raise ValueError(self.reason)
 
 
 class Readout(NamedTuple):
@@ -50,6 +60,9 @@ class Origin(NamedTuple):
     flat: tuple[str, ...] | None = None
     improper: tuple[str, ...] = ()  # those of them to which no factor can give a prior either
     unnormalised: str = "its density was written by hand"  # why a constant might be missing
+    # (job, method) -> run: the route's own way to be sampled, in place of the usual methods
+    sampler: Callable[[Any, str], Any] | None = None
+    x_like: PyTree = None  # x's shapes, for such a route
     # The functions as they were derived, which `dataclasses.replace` may have changed since.
     log_marginal: Callable[..., Any] | None = None
     sample_conditional: Callable[..., Any] | None = None
@@ -100,6 +113,13 @@ class Model:
         """Whether every function is ours, with its own copy of the data."""
         names = ("log_marginal", "sample_conditional", "init")
         return all(getattr(self, name) is getattr(self._origin, name) for name in names)
+
+    @property
+    def _sampler(self) -> Callable[[Any, str], Any] | None:
+        """The route's own, unless a function that it stands in for has been replaced."""
+        names = ("log_marginal", "sample_conditional")
+        ours = all(getattr(self, name) is getattr(self._origin, name) for name in names)
+        return self._origin.sampler if ours else None
 
     def __post_init__(self) -> None:
         names = ["log_marginal", "sample_conditional", "init"]

@@ -1,6 +1,6 @@
 """What the three methods share: their request, their starts and the chain on y."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ class Run(NamedTuple):
     kernel: str
     reason: str
     doubts: list[str]
+    attrs: Mapping[str, Any] = {}  # for the result
 
 
 class MarginalState(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from marco.core._arguments import listed
 from marco.core._keys import Stream
-from marco.core._model import Model
+from marco.core._model import Lacking, Model
 from marco.core._variables import Layout, flatten_on_host, named, size
 from marco.core._warnings import ConvergenceWarning, warn
 from marco.kernels._target import Settings, Target
@@ -107,6 +107,8 @@ def _integrate(
 
 def _check_normalised(model: Model, normalized: bool) -> None:
     origin = model._origin
+    if isinstance(model.log_marginal, Lacking):
+        model.log_marginal()
     if origin.improper:
         raise ValueError(
             f"The prior of {listed(origin.improper)} is improper, so the evidence is not defined. "

@@ -66,8 +66,11 @@ def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
                 "real numbers. Return floats, and put discrete variables in x."
             )
     y = as_float64(start)
-    _check_scalar("log_marginal", trace("log_marginal", y))
-    x = trace("sample_conditional", key, y) if with_x else {}
+    if model._sampler:
+        x = model._origin.x_like if with_x else {}
+    else:
+        _check_scalar("log_marginal", trace("log_marginal", y))
+        x = trace("sample_conditional", key, y) if with_x else {}
     if with_x and not jax.tree.leaves(x):
         raise ValueError(
             "`sample_conditional` returns no array. Return the draw of x, or pass "

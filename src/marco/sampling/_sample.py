@@ -101,7 +101,7 @@ def sample(
             job = Job(model, layout, settings, kernel, runtime, storage, *options)
             chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
             with runtime.while_compiling(chores):
-                run = METHODS[method](job)
+                run = model._sampler(job, method) if model._sampler else METHODS[method](job)
             y = job.read_out(run.y)
             attrs = {
                 "method": method,
@@ -110,6 +110,7 @@ def sample(
                 "device": runtime.device.device_kind,
                 "seed": settings.seed,
                 **model._origin.attrs,
+                **run.attrs,
                 **{f"{phase}_seconds": seconds for phase, seconds in runtime.seconds.items()},
             }
             x = storage.finish(y, attrs)
