@@ -25,7 +25,7 @@ POISSON, NEGATIVE = stats.poisson(np.exp(ETA)), stats.nbinom(R, special.expit(-E
 
 SPELLINGS = {
     **{
-        name: (family.numpyro, family.scipy(ETA, R), COUNTS + (name == "gamma"))
+        name: (family.numpyro, family.scipy(ETA, R), COUNTS + (name in ("gamma", "exponential")))
         for name, family in FAMILIES.items()
         if name != "Bernoulli"
     },

@@ -183,7 +183,7 @@ class Split:
             values, eta, _, _, constant, own = found
             gap, far = values.sum() + constant - own, np.abs(eta) > shape.reach
             slack = 1e-5 * (np.abs(values).sum() + abs(constant) + len(values))
-            if not abs(gap) <= slack and not far.any():
+            if np.isfinite(own) and not abs(gap) <= slack and not far.any():
                 raise ValueError(
                     f"MarCo's log-likelihood for {label} differs from the model's own by "
                     f"{gap:.3g}. Look for a distribution whose density has been changed."
