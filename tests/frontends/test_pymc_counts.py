@@ -56,10 +56,10 @@ def test_missing_responses_give_numpyros_marginal(name):
 
 
 @pytest.mark.whole
-def test_a_student_t_and_an_ordered_probit_are_refused_by_name():
+def test_a_student_t_and_a_softmax_are_refused_by_name():
     for name, law in {
         "StudentT": lambda eta: pm.StudentT("data", nu=4, mu=eta, observed=DATA),
-        "Categorical": lambda eta: pm.OrderedProbit("data", eta, np.arange(3.0), observed=DATA),
+        "Categorical": lambda eta: pm.Categorical("data", logit_p=eta, observed=DATA),
     }.items():
         with pm.Model() as model:
             law(pm.Normal("eta", shape=4))

@@ -5,6 +5,7 @@ from typing import Any
 
 import pymc
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Sigmoid
@@ -23,6 +24,8 @@ def law_of(rv: Any) -> Law | None:
 def _ordered(probabilities: Any) -> Law | None:
     """`OrderedLogistic` leaves only a categorical, so rebuild its graph and compare the two."""
     probabilities = _unpadded(probabilities)
+    if probabilities.owner and isinstance(probabilities.owner.op, ViewOp):  # a deterministic
+        probabilities = probabilities.owner.inputs[0]
     for variable in ancestors([probabilities]):
         if variable.owner and isinstance(getattr(variable.owner.op, "scalar_op", None), Sigmoid):
             difference = variable.owner.inputs[0].owner

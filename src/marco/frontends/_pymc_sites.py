@@ -119,7 +119,9 @@ def _evaluator(model: Any) -> Callable[[Arrays], Evaluation]:
     function, predict = to_jax(inputs, outputs), _simulator(model)
 
     def evaluate(values: Arrays) -> Evaluation:
-        results = iter(function(*(values[rv.name] for rv in free)))
+        # A discrete one is a missing response, which nothing may depend on.
+        missing = {rv.name: values[rv.name].astype(rv.dtype) for rv in free if "int" in rv.dtype}
+        results = iter(function(*((values | missing)[rv.name] for rv in free)))
         density, allowed, named, data = ([next(results) for _ in part] for part in parts[:-1])
         traced = {
             rv: law._replace(parameters={name: next(results) for name in law.parameters})

@@ -18,6 +18,7 @@ def warn_if_doubtful(
     x: dict[str, np.ndarray],
     x_moved_by_kernel: bool,
     doubts: list[str],
+    has_own_sampler: bool = False,
 ) -> None:
     """Check R-hat for every coordinate that the kernel moved in y, and for a spread of x."""
     rhats = {name: diagnose(draws).rhat for name, draws in moved.items() if draws.size}
@@ -37,6 +38,7 @@ def warn_if_doubtful(
         other = 'method="marco"' if x_moved_by_kernel else "another `kernel`"
         has_kernel = x_moved_by_kernel or any(draws.size for draws in moved.values())
         cure = f"`warmup` and `draws`, or try {other}" if has_kernel else "`draws`"
+        cure = "`warmup` and `draws`" if has_own_sampler and not x_moved_by_kernel else cure
         doubts = [
             f"R-hat is {rhats[worst].max():.3f} for `{worst}`, above {RHAT_LIMIT}: the chains "
             f"have not converged. Raise {cure}.",

@@ -137,7 +137,7 @@ def sample(
             storage.discard()
             raise
     moved = named("y", unflatten(layout.y, run.y))
-    warn_if_doubtful(moved, in_group("posterior", x), joint, run.doubts)
+    warn_if_doubtful(moved, in_group("posterior", x), joint, run.doubts, bool(model._sampler))
     found = {group: in_group(group, y | x) for group in ("posterior", *groups)}
     found["sample_stats"] = run.stats
     if model._origin.observations is not None:

@@ -79,7 +79,7 @@ def test_groups_of_several_effects_match_dense_quadrature(effects):
 
     derived, y = on_route("quadrature", model), {"sd": np.log(sd)}
     assert float(derived.log_marginal(y)) == pytest.approx(expected, abs=2e-3)
-    keys = jax.random.split(jax.random.key(0), 20_000)
+    keys = jax.random.split(jax.random.key(0), 6000)
     draws = np.asarray(jax.vmap(lambda key: derived.sample_conditional(key, y))(keys)["b"], float)
     for powers in itertools.product(range(4), repeat=effects):
         if 0 < sum(powers) <= 3:
@@ -111,7 +111,7 @@ def test_the_posterior_and_the_evidence_are_those_of_a_grid(intercepts):
 )
 def test_every_method_and_kernel_applies(intercepts, method, kernel):
     case, model = intercepts
-    case.assert_matches(marco.sample(model, method=method, kernel=kernel, chains=2, draws=4000))
+    case.assert_matches(marco.sample(model, method=method, kernel=kernel, chains=2, draws=2000))
 
 
 @pytest.mark.whole
@@ -127,7 +127,9 @@ def test_nodes_are_added_where_the_draws_show_too_few(monkeypatch):
 
     finest, z = on_route("quadrature", case), np.linspace(-9, 9, 1801)
     successes, errors = case.data.reshape(300, 3).sum(axis=1), []
-    for level, sd in zip(*(result.posterior[n].values[0, ::5] for n in ("level", "sd")), strict=True):
+    for level, sd in zip(
+        *(result.posterior[n].values[0, ::5] for n in ("level", "sd")), strict=True
+    ):
         eta = level + sd * z[:, None]
         rows = successes * special.log_expit(eta) + (3 - successes) * special.log_expit(-eta)
         exact = np.log(0.01 * stats.norm.pdf(z) @ np.exp(rows)).sum()

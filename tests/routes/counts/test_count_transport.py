@@ -95,9 +95,9 @@ def test_separation_under_a_flat_prior_is_refused():
 
 
 @pytest.mark.whole
-def test_separation_under_a_flat_prior_warns_on_the_quadrature_route():
-    with pytest.warns(marco.ConvergenceWarning, match=r"improper.*'gain'"):
-        marco.sample(on_route("quadrature", separated, np.arange(40) // 5), chains=2, draws=200)
+def test_separation_under_a_flat_prior_is_refused_where_the_effects_are_grouped():
+    with pytest.raises(ValueError, match=r"improper.*'gain'.*proper prior"):
+        marco.sample(marco.from_numpyro(separated, np.arange(40) // 5))
 
 
 @pytest.mark.whole

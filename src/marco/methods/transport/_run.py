@@ -24,7 +24,7 @@ from marco.runtime._batching import Batched
 from marco.runtime._storage import InMemory
 
 _BLOCK_NUMBERS, _MOST_BLOCK = 2**20, 250  # x is held for this many draws at a time
-_POOR_ESS = 0.02  # for each draw
+_POOR_ESS = 0.05  # for each draw
 _POOR_ACCEPTANCE = 0.3  # of z
 
 
@@ -125,9 +125,7 @@ def _draw(
     stats = InMemory(
         {n: jax.ShapeDtypeStruct((), dtype) for n, dtype in STATS.items()}, count, draws
     )
-    length = int(
-        np.clip(_BLOCK_NUMBERS // size(job.model._origin.x_like), 1, _MOST_BLOCK)
-    )
+    length = int(np.clip(_BLOCK_NUMBERS // size(job.model._origin.x_like), 1, _MOST_BLOCK))
 
     def advance(first: int, number: int) -> None:
         window = chains[number].advance(tuning, min(length, draws - first))

@@ -28,6 +28,8 @@ from marco.routes.counts._newton import (
 from marco.routes.counts._shapes import Terms, down
 from marco.routes.counts._split import Leaves, Split
 
+_FAR = 4.0  # in η
+
 
 class Laid(NamedTuple):
     """One block's rows, as [height, chunk]. η is offset + slopes · u."""
@@ -83,7 +85,13 @@ def first_guess(groups: Groups, at: Integrand) -> Vector:
         shape = chunks.block.shape
         guess = shape.guess(laid.a, laid.b)
         _, slope, curvature = shape.terms(guess, laid.a, laid.b)
-        terms = Terms(slope, slope + curvature * (guess - laid.offset), curvature)
+        gap = guess - laid.offset
+        # A row that only ever gains in one direction has no pull back from far along it.
+        content = ((laid.a == 0) & (gap > _FAR)) | ((laid.b == 0) & (gap < -_FAR))
+        slope, curvature = (
+            jnp.where(content, 0.0, c) for c in (slope + curvature * gap, curvature)
+        )
+        terms = Terms(slope, slope, curvature)
         return Terms(*map(down, terms)) if chunks.shared else terms
 
     blocks = [partial(squares, *pair) for pair in zip(groups.chunks, at.blocks, strict=True)]

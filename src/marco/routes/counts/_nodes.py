@@ -46,12 +46,12 @@ class Nodes:
         nodes, least = max(self.fewest, 7), self.fewest
         while True:  # a rule that is far too coarse has its mode in the wrong place
             target, points = self._target(nodes, starts), starts[:1]
-            if not np.isfinite(values := target.values(starts)).any():
+            if not np.isfinite(target.values(starts)).any():
                 return None
             if target.dim:
                 modes = target.modes(Settings(0, 1, 0, 1))
-                if not modes[0].settled:  # `sample` will say why, if the posterior is improper
-                    return nodes, starts[values.argmax()]
+                if not modes[0].settled:  # the other route can tell why, if it is improper
+                    return None
                 points = np.concatenate([_outskirts(target, mode) for mode in modes])
             enough = self._enough(least, points, _FORESEEN, most)
             if enough is None or self._error(nodes, enough, points) < 0.5:
