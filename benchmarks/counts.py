@@ -1,13 +1,15 @@
 """Counts and yes-or-no data beside NumPyro's NUTS.
 
 NUTS gets a chain on each of two cores, its default single precision, a dense mass matrix for the
-hyperparameters, and whichever of the centred and non-centred forms serves it better. MarCo gets
-the centred form, with no site named. Every run has a fresh process.
+hyperparameters, and whichever of the centred and non-centred forms serves it better in a short
+pilot. MarCo gets the centred form, with no site named. Every run has a fresh process.
 
 ESS is the smallest bulk ESS over all variables. "After compilation" is the whole call less the time
-spent in compiling, so it includes warm-up. "Whole call" is from the model to the draws.
+spent in compiling, so it includes warm-up. "Whole call" is from the model to the draws, with
+the packages imported.
 """
 
+import importlib
 import time
 from collections.abc import Callable
 from functools import cache
@@ -19,7 +21,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS
-from scipy import optimize, signal, special
+from scipy import fft, optimize, signal, special
 from threadpoolctl import threadpool_limits
 
 import marco
@@ -27,6 +29,7 @@ from benchmarks._harness import Row, in_fresh_process
 
 SUITE = "counts"
 CHAINS, WARMUP, DRAWS = 2, 500, 2000
+PILOT = 200, 200  # warm-up and draws
 
 
 def _effects(name: str, centred: bool, sd: Any, size: int) -> Any:
@@ -78,15 +81,13 @@ def series(centred: bool) -> None:
 @cache
 def _map_data(side: int = 50) -> tuple[np.ndarray, ...]:
     """The field is drawn from its prior, in the cosine basis that diagonalises a grid's."""
-    from scipy.fft import idctn
-
     rng, cells = np.random.default_rng(0), np.arange(side**2).reshape(side, side)
     left = np.concatenate([cells[:-1].ravel(), cells[:, :-1].ravel()])
     right = np.concatenate([cells[1:].ravel(), cells[:, 1:].ravel()])
     line = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
     precision = line[:, None] + line
     precision[0, 0] = np.inf
-    field = 0.5 * idctn(rng.normal(size=cells.shape) / np.sqrt(precision), norm="ortho").ravel()
+    field = 0.5 * fft.idctn(rng.normal(size=cells.shape) / np.sqrt(precision), norm="ortho").ravel()
     expected = rng.gamma(5, 2, side**2)
     return (
         left,
@@ -182,15 +183,16 @@ def run_marco(name: str, seed: int) -> Run:
         )
         return {name: variable.values for name, variable in result.posterior.data_vars.items()}
 
+    importlib.import_module("arviz")
     CASES[name].data()
     return _timed(sample)
 
 
-def run_nuts(name: str, seed: int, centred: bool) -> Run:
+def run_nuts(name: str, seed: int, centred: bool, warmup: int = WARMUP, draws: int = DRAWS) -> Run:
     def sample() -> dict[str, Any]:
         # Early warm-up, with no mass matrix yet, wastes deep trees.
         kernel = NUTS(case.model, dense_mass=[case.dense_mass], max_tree_depth=(7, 10))
-        sizes = {"num_chains": CHAINS, "num_warmup": WARMUP, "num_samples": DRAWS}
+        sizes = {"num_chains": CHAINS, "num_warmup": warmup, "num_samples": draws}
         mcmc = MCMC(kernel, progress_bar=False, **sizes)
         mcmc.run(jax.random.key(seed), centred)
         return jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
@@ -230,13 +232,12 @@ def laplace_error() -> tuple[float, float, float]:
 
 
 def compare(name: str, repeats: int) -> list[Row]:
-    forms = {form: in_fresh_process(run_nuts, name, 0, form)[0] for form in (True, False)}
-    centred = max(forms, key=lambda form: forms[form].rates[1])
-    nuts = [forms[centred]]
-    nuts += [in_fresh_process(run_nuts, name, seed, centred)[0] for seed in range(1, repeats)]
+    forms = {form: in_fresh_process(run_nuts, name, 0, form, *PILOT)[0] for form in (True, False)}
+    centred = max(forms, key=lambda form: forms[form].rates[0])
+    nuts = [in_fresh_process(run_nuts, name, seed, centred)[0] for seed in range(repeats)]
     ours = [in_fresh_process(run_marco, name, seed)[0] for seed in range(repeats)]
     peer, rows = f"NUTS ({'centred' if centred else 'non-centred'})", []
-    for who, runs in (("MarCo", ours), (peer, nuts), ("NUTS (other form)", [forms[not centred]])):
+    for who, runs in (("MarCo", ours), (peer, nuts)):
         rows += [
             Row(SUITE, name, f"{who} ESS", [run.ess for run in runs], ""),
             Row(SUITE, name, f"{who} largest R-hat − 1", [run.rhat - 1 for run in runs], ""),

@@ -13,15 +13,19 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 ETA, R, DATA = np.array([-2.2, 0.0, 0.4, 1.7]), 1.6, np.array([2, 3, 1, 2])
 LAWS = {
-    "binomial": lambda e, r, **seen: pm.Binomial(n=7, logit_p=e, **seen),
-    "probit": lambda e, r, **seen: pm.Binomial(n=3, p=pm.math.invprobit(e), **seen),
-    "Poisson": lambda e, r, **seen: pm.Poisson(mu=2.5 * pm.math.exp(e), **seen),
-    "negative binomial": lambda e, r, **seen: pm.NegativeBinomial(mu=3 * pm.math.exp(e), alpha=r, **seen),
-    "gamma": lambda e, r, **seen: pm.Gamma(alpha=r, beta=r / pm.math.exp(e), **seen),
-    "exponential": lambda e, r, **seen: pm.Exponential(scale=pm.math.exp(e), **seen),
-    "ordered logistic": lambda e, r, **seen: pm.OrderedLogistic(eta=e, cutpoints=r * np.arange(-1, 2), **seen),
-    "volatility": lambda e, r, **seen: pm.Normal(mu=r, sigma=pm.math.exp(e / 2), **seen),
-}  # fmt: skip
+    "binomial": lambda e, r, **kw: pm.Binomial(n=7, logit_p=e, **kw),
+    "probit": lambda e, r, **kw: pm.Binomial(n=3, p=pm.math.invprobit(e), **kw),
+    "Poisson": lambda e, r, **kw: pm.Poisson(mu=2.5 * pm.math.exp(e), **kw),
+    "negative binomial": lambda e, r, **kw: pm.NegativeBinomial(
+        mu=3 * pm.math.exp(e), alpha=r, **kw
+    ),
+    "gamma": lambda e, r, **kw: pm.Gamma(alpha=r, beta=r / pm.math.exp(e), **kw),
+    "exponential": lambda e, r, **kw: pm.Exponential(scale=pm.math.exp(e), **kw),
+    "ordered logistic": lambda e, r, **kw: pm.OrderedLogistic(
+        eta=e, cutpoints=r * np.arange(-1, 2), **kw
+    ),
+    "volatility": lambda e, r, **kw: pm.Normal(mu=r, sigma=pm.math.exp(e / 2), **kw),
+}
 
 
 def test_each_family_gives_scipys_density():

@@ -11,13 +11,13 @@ import numpyro.distributions as dist
 import pytest
 from jax.scipy.special import ndtr
 from scipy import special, stats
+from support.checks import assert_mean
 
 import marco
 from marco.frontends._links import Links
 from marco.frontends._traced import Traced
 from marco.routes.counts import _choice
 from marco.runtime._runtime import working
-from support.checks import assert_mean
 
 
 class Family(NamedTuple):

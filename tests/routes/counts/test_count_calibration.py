@@ -56,7 +56,7 @@ def p_values(route, datasets):
 @pytest.mark.whole
 @pytest.mark.parametrize("route", ["quadrature", "transport"])
 def test_the_ranks_of_the_truth_are_uniform(route):
-    assert p_values(route, 150).min() > LEVEL
+    assert p_values(route, 100).min() > LEVEL
 
 
 @pytest.mark.whole

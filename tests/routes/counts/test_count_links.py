@@ -41,7 +41,11 @@ SPELLINGS = {
         stats.poisson(np.exp(ETA)[ORDER] * EXPOSURE),
         COUNTS,
     ),
-    "powers": (lambda e, r: dist.Poisson(10 ** (e / np.log(100)) * jnp.sqrt(jnp.exp(e))), POISSON, COUNTS),
+    "powers": (
+        lambda e, r: dist.Poisson(10 ** (e / np.log(100)) * jnp.sqrt(jnp.exp(e))),
+        POISSON,
+        COUNTS,
+    ),
     "where": (
         lambda e, r: dist.Poisson(jnp.where(BINARY, jnp.exp(e), r)),
         stats.poisson(np.where(BINARY, np.exp(ETA), R)),
@@ -49,7 +53,7 @@ SPELLINGS = {
     ),
     "failures": (lambda e, r: dist.NegativeBinomial(r, logits=e), NEGATIVE, COUNTS),
     "failure probs": (lambda e, r: dist.NegativeBinomial(r, probs=jsp.expit(e)), NEGATIVE, COUNTS),
-}  # fmt: skip
+}
 
 
 def observing(law, data, scale=None):

@@ -1,7 +1,11 @@
 """The transport route: what it offers, what it refuses, and when it warns."""
 
+import runpy
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
+import matplotlib
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -116,3 +120,14 @@ def test_an_approximation_that_is_too_poor_warns_and_names_the_cure():
     case = simulated("Poisson", [1] * 400, level=-8.0, sd=8.0, log_sd=(2.0, 1.0))
     with pytest.warns(marco.ConvergenceWarning, match="too poor.*`marginalize`"):
         marco.sample(on_route("transport", case._replace(level=(-8.0, 3.0))), chains=2, draws=500)
+
+
+@pytest.mark.whole
+def test_the_example_maps_the_risks_with_honest_intervals(tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "disease_map.py"))
+    found["plt"].close("all")
+    assert (tmp_path / "disease_map.png").stat().st_size > 10_000
+    low, high = np.quantile(found["risk"], [0.05, 0.95], axis=(0, 1))
+    assert 0.84 < np.mean((low < found["truth"]) & (found["truth"] < high)) < 0.97

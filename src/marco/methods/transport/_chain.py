@@ -86,7 +86,8 @@ class Chain:
         moves, self._anchors = self._moves, anchors
         for y, z in ((self.y, self._z), (anchors.frame.centre, moves.zeros)):
             self.y, self._z, self._stand = y, z, anchors.at(moves, anchors.frame.whiten(y))
-            self._height = moves(self._stand, z, moves.zeros, Controls()).numbers[0]
+            moved = moves(self._stand, z, moves.zeros, Controls())
+            self._height, self._state = moved.numbers[0], moved.state
             if np.isfinite(self._height):
                 return
 
@@ -105,9 +106,9 @@ class Chain:
             accepted = bool(threshold < moved.numbers[0] < np.inf)
             y_rate = _probability(moved.numbers[0] - level)
         if accepted:
-            self.y, self._stand = stand.y, stand
+            self.y, self._stand, self._state = stand.y, stand, moved.state
         else:
-            moved = moves(self._stand, self._z, momentum, controls)
+            moved = moves(self._stand, self._z, momentum, controls, self._state)
         self._height, x, z_rate = moved.numbers[0], moved.x, _probability(moved.numbers[2])
         if rng.random() < z_rate:
             self._height, x, self._z = moved.numbers[1], moved.end_x, moved.end_z

@@ -158,7 +158,7 @@ def _doubts(y: np.ndarray, stats: dict[str, np.ndarray], other_modes: int) -> li
     if not (share < _POOR_ESS or z_acceptance < _POOR_ACCEPTANCE):
         return []
     return [
-        f"The Gaussian approximation is too poor here for the chains to mix well: y has {share:.3f} "
+        f"The Gaussian approximation is too poor for the chains to mix well: y has {share:.3f} "
         f"effective draws for each draw, and a chain accepts {z_acceptance:.2f} of its moves of x. "
         "That comes of large effects with few data each, or of a long y. If the effects fall into "
         "independent groups of up to three, name only their sites in `marginalize`. Otherwise "

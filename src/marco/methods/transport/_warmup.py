@@ -7,8 +7,8 @@ from marco.kernels.independence import _proposal
 from marco.kernels.independence._laplace import Mode
 from marco.kernels.independence._proposal import Mixture, Student
 from marco.kernels.independence._refit import refit
-from marco.methods.transport._chain import Chain, Tuning, Window
 from marco.methods.transport._anchors import Anchors, fit_anchors
+from marco.methods.transport._chain import Chain, Tuning, Window
 from marco.methods.transport._moves import Moves
 from marco.runtime._runtime import Runtime
 

@@ -1,4 +1,4 @@
-"""Finds the independent groups of effects, and lays each group's rows out in chunks of one height."""
+"""Finds the independent groups of effects, and lays their rows out in chunks of one height."""
 
 from collections.abc import Collection
 from typing import NamedTuple

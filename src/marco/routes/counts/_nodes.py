@@ -41,8 +41,12 @@ class Nodes:
     def values(self, nodes: int, points: np.ndarray) -> np.ndarray:
         return np.array([float(self._integrate(y, self.rule(nodes))) for y in points])
 
-    def foresee(self, starts: np.ndarray, most: float) -> tuple[int, np.ndarray] | None:
-        """(nodes, a likely y), or None if no rule of at most `most` nodes will do."""
+    def foresee(self, starts: np.ndarray, most: float, flat: bool) -> tuple[int, Any] | None:
+        """(nodes, a likely y), or None if no rule of at most `most` nodes will do.
+
+        Also None if a prior is `flat` and the marginal seems to be so too: the transport route
+        finds separation at once, where NUTS would wander for minutes.
+        """
         nodes, least = max(self.fewest, 7), self.fewest
         while True:  # a rule that is far too coarse has its mode in the wrong place
             target, points = self._target(nodes, starts), starts[:1]
@@ -50,9 +54,15 @@ class Nodes:
                 return None
             if target.dim:
                 modes = target.modes(Settings(0, 1, 0, 1))
-                if not modes[0].settled:  # the other route can tell why, if it is improper
+                if not modes[0].settled:
                     return None
-                points = np.concatenate([_outskirts(target, mode) for mode in modes])
+                outskirts = [_outskirts(target, mode) for mode in modes]
+                if (
+                    flat
+                    and modes[0].value - target.values(outskirts[0][1:]).max(initial=-np.inf) < 1
+                ):
+                    return None
+                points = np.concatenate(outskirts)
             enough = self._enough(least, points, _FORESEEN, most)
             if enough is None or self._error(nodes, enough, points) < 0.5:
                 return None if enough is None else (enough, points[0])

@@ -71,7 +71,8 @@ def quadrature_model(
         return otherwise()
     program = jax.enable_x64(True)(lambda *arguments: compiling.result()(*arguments))
     ladder = Nodes(lambda y, chosen: program(y, chosen)[0], effects, split.rows)
-    found = ladder.foresee(starts, (most_work / split.rows) ** (1 / effects))
+    most = (most_work / split.rows) ** (1 / effects)
+    found = ladder.foresee(starts, most, flat=bool(frame.origin.flat))
     if found is None:
         return otherwise()
     split.check_agreement(program(found[1], ladder.rule(found[0]))[1], frame.unflatten(found[1]))

@@ -36,9 +36,13 @@ _LACKING = (
 
 def transport_model(split: Split, derivation: Derivation, frame: Frame) -> Model:
     """`derivation` is that of `split.with_pseudo_data()`."""
-    checks = frame.checks(_with_unit_weights(derivation, split.rows))
+    fixed = _with_unit_weights(derivation, split.rows)
+    checks = frame.checks(fixed)
     checks.at_starts(frame.rows(frame.starts))
     solver = derivation.solver
+
+    def factorise(y: Any) -> Any:
+        return fixed.solver.factorise(*jax.tree.leaves(y)).state
 
     def check(x: np.ndarray, y: np.ndarray) -> None:
         split.check_agreement(derivation.unpack(x), frame.unflatten(y))
@@ -46,6 +50,7 @@ def transport_model(split: Split, derivation: Derivation, frame: Frame) -> Model
     transport = Transport(
         solver.live.size,
         split.rows,
+        jax.eval_shape(factorise, frame.y_like) if solver.restore else None,
         lambda y, *rest: _move(split, derivation, frame.unflatten(y), *rest),
         check,
         derivation.describe,
@@ -82,6 +87,7 @@ def _move(
     z: jax.Array,
     momentum: jax.Array,
     packed: jax.Array,
+    state: Any,
 ) -> Moved:
     """Factorise once. Then, if asked, take leapfrog steps that rotate exactly under N(0, I)."""
     controls = Controls(*packed)
@@ -94,15 +100,20 @@ def _move(
     _, slope, curvature = split.by_shape(_blurred, anchor, variance, a, b)
     weight = jnp.maximum(jnp.maximum(curvature, jnp.abs(slope) / _FARTHEST), 1e-200)
     datum = anchor + slope / weight
-    factor = derivation.solver.factorise(*y, weight, datum)
+    solver, leaves = derivation.solver, (*y, weight, datum)
+    if solver.restore is None:
+        factor = solver.factorise(*leaves)
+    else:
+        state = jax.lax.cond(controls.known, lambda: state, lambda: solver.factorise(*leaves).state)
+        factor = solver.restore(state, *leaves)
     constant += derivation.log_integral(factor)
 
     def place(z: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = factor.draw(z)
         return split.eta(derivation.unpack(x), y), x
 
-    def leap(state: Any) -> Any:
-        number, steps, z, momentum, first, _ = state
+    def leap(carry: Any) -> Any:
+        number, steps, z, momentum, first, _ = carry
         eta, x = place(z)
         value, slope, _ = split.by_shape(_terms, eta, a, b)
         height = constant + _total(value + weight * (eta - datum) ** 2 / 2)
@@ -124,11 +135,12 @@ def _move(
     unset = jnp.zeros(()), jnp.zeros(derivation.size), jnp.zeros(split.rows)
     start = 0.0, controls.steps, z, momentum, unset, unset[:2]
     _, _, end, last_momentum, (before, x, eta), (after, end_x) = jax.lax.while_loop(
-        lambda state: state[0] <= state[1], leap, start
+        lambda carry: carry[0] <= carry[1], leap, start
     )
     spent = _total(end**2 + last_momentum**2 - z**2 - momentum**2) / 2
     step = split.by_shape(lambda shape, at, to: jnp.clip(to - at, *shape.limits(at)), anchor, eta)
-    return Moved(jnp.stack([before, after, after - before - spent]), anchor + step, x, end, end_x)
+    numbers = jnp.stack([before, after, after - before - spent])
+    return Moved(numbers, anchor + step, x, end, end_x, state)
 
 
 def _terms(shape: Shape, *row: jax.Array) -> Any:
