@@ -149,7 +149,7 @@ def subsampled(theta):
         ({"prior": student}, r"not Gaussian in 'theta': site 'theta' \(StudentT\)"),
         ({"prior": dist.Laplace}, r"site 'theta' \(Laplace\)"),
         ({"likelihood": student}, r"not Gaussian in 'theta': site 'score' \(StudentT\)"),
-        ({"likelihood": lambda m, s: dist.Normal(0, jnp.exp(m))}, "site 'score'.*`exp`"),
+        ({"likelihood": lambda m, s: dist.Normal(m, jnp.exp(m))}, "site 'score'.*`exp`"),
         ({"likelihood": lambda m, s: dist.TruncatedNormal(m, s, low=-99)}, "site 'score'"),
         ({"extra": lambda t: sample("y", dist.Uniform(t[0] - 1, t[0] + 1))}, "site 'y'.*range"),
         ({"extra": lambda t: numpyro.factor("f", -1e-12 * t[0] ** 4)}, "site 'f'.*power"),

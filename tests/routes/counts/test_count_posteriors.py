@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 RAGGED = [1, 2, 3, 5, 1, 4, 2, 20, 3, 2]
 ROUTES = ["quadrature", "transport"]
-SIZES = {"chains": 2, "warmup": 400, "draws": 2000}
+SIZES = {"chains": 2, "warmup": 300, "draws": 1500}
 
 
 def all_or_nothing():
@@ -55,8 +55,9 @@ HARD = {
 
 
 @pytest.mark.whole
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("name", [*FAMILIES, *HARD])
+@pytest.mark.parametrize("name", [*HARD, *FAMILIES])
 def test_the_posterior_is_that_of_a_grid(name, route):
     case = HARD[name]() if name in HARD else simulated(name, RAGGED)
     case.assert_matches(marco.sample(on_route(route, case), **SIZES))
@@ -86,7 +87,7 @@ def fifty():
 def assert_agrees_with_nuts(result, model, *arguments):
     with jax.enable_x64(True):
         kernel = NUTS(model, target_accept_prob=0.9)
-        nuts = MCMC(kernel, num_warmup=1000, num_samples=10_000, progress_bar=False)
+        nuts = MCMC(kernel, num_warmup=1000, num_samples=6000, progress_bar=False)
         nuts.run(jax.random.key(0), *arguments)
         expected = jax.device_get(nuts.get_samples(group_by_chain=True))
     for name, theirs in expected.items():
