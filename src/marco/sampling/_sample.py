@@ -1,13 +1,14 @@
 """`sample`: check the request, run a method, and hand back ArviZ's container."""
 
+import functools
 import itertools
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec
 
 from marco.core._arguments import whole
-from marco.core._model import Model
+from marco.core._model import Model, TooCoarseError
 from marco.core._variables import EXTRA_GROUPS, Layout, in_group, named, nbytes, unflatten
 from marco.kernels import KERNELS
 from marco.kernels._target import Settings
@@ -23,7 +24,25 @@ from marco.sampling._starts import starting_points
 
 STATS_BYTES = 64  # a draw's sample statistics, rounded up
 
+Arguments = ParamSpec("Arguments")
 
+
+def _until_fine_enough(attempt: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
+    """Sample again, with a better model, if the draws show its quadrature to be too coarse."""
+
+    @functools.wraps(attempt)
+    def repeated(*arguments: Any, **options: Any) -> Any:
+        try:
+            return attempt(*arguments, **options)
+        except TooCoarseError as error:
+            finer = error.model
+        options.pop("model", None)
+        return repeated(finer, *arguments[1:], **options)
+
+    return repeated
+
+
+@_until_fine_enough
 def sample(
     model: Model,
     seed: int = 0,
@@ -101,7 +120,7 @@ def sample(
             job = Job(model, layout, settings, kernel, runtime, storage, *options)
             chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
             with runtime.while_compiling(chores):
-                run = METHODS[method](job)
+                run = model._sampler(job, method) if model._sampler else METHODS[method](job)
             y = job.read_out(run.y)
             attrs = {
                 "method": method,
@@ -110,6 +129,7 @@ def sample(
                 "device": runtime.device.device_kind,
                 "seed": settings.seed,
                 **model._origin.attrs,
+                **run.attrs,
                 **{f"{phase}_seconds": seconds for phase, seconds in runtime.seconds.items()},
             }
             x = storage.finish(y, attrs)
@@ -117,7 +137,7 @@ def sample(
             storage.discard()
             raise
     moved = named("y", unflatten(layout.y, run.y))
-    warn_if_doubtful(moved, in_group("posterior", x), joint, run.doubts)
+    warn_if_doubtful(moved, in_group("posterior", x), joint, run.doubts, bool(model._sampler))
     found = {group: in_group(group, y | x) for group in ("posterior", *groups)}
     found["sample_stats"] = run.stats
     if model._origin.observations is not None:
