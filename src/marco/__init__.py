@@ -7,6 +7,7 @@ from marco.core._warnings import ConvergenceWarning
 from marco.diagnostics import diagnose
 from marco.frontends._log_joint import from_joint
 from marco.frontends._numpyro import from_numpyro
+from marco.frontends._operator import from_operator
 from marco.frontends._pymc import from_pymc
 from marco.imaging import deblur
 from marco.methods._marco import marco_kernel
@@ -22,6 +23,7 @@ __all__ = [
     "evidence",
     "from_joint",
     "from_numpyro",
+    "from_operator",
     "from_pymc",
     "marco_kernel",
     "models",

@@ -11,6 +11,7 @@ _SIGNATURES = {
     "sample_conditional": "(key, y) -> x",
     "init": "key -> y",
     "log_joint": "(x, y) -> log p(x, y)",
+    "log_surrogate": "y -> a cheap guess at log p(y)",
 }
 
 

@@ -92,12 +92,15 @@ class Model:
         sample_conditional: (key, y) -> one exact draw of x.
         init: key -> a starting y. Spread the starts out, so that R-hat can see a stuck chain.
         log_joint: (x, y) -> log p(x, y), up to a constant. Only `method="joint"` needs it.
+        log_surrogate: y -> a cheap guess at `log_marginal`, for delayed acceptance. A poor guess
+            slows the chain, and never changes what it samples.
     """
 
     log_marginal: Callable[[PyTree], Any]
     sample_conditional: Callable[[jax.Array, PyTree], PyTree]
     init: Callable[[jax.Array], PyTree]
     log_joint: Callable[[PyTree, PyTree], Any] | None = None
+    log_surrogate: Callable[[PyTree], Any] | None = None
     _readout: Readout = field(default=Readout(), repr=False, kw_only=True)
     _origin: Origin = field(default_factory=Origin, repr=False, compare=False, kw_only=True)
     _programs: Programs = field(default_factory=Programs, init=False, repr=False, compare=False)
@@ -111,17 +114,17 @@ class Model:
     @property
     def _frozen(self) -> bool:
         """Whether every function is ours, with its own copy of the data."""
-        names = ("log_marginal", "sample_conditional", "init")
-        return all(getattr(self, name) is getattr(self._origin, name) for name in names)
+        names = ("log_marginal", "sample_conditional", "init", "log_surrogate")
+        return all(getattr(self, name) is getattr(self._origin, name, None) for name in names)
 
     @property
     def _sampler(self) -> Callable[[Any, str], Any] | None:
         """The route's own, unless a function that it stands in for has been replaced."""
         names = ("log_marginal", "sample_conditional")
         ours = all(getattr(self, name) is getattr(self._origin, name) for name in names)
-        return self._origin.sampler if ours else None
+        return self._origin.sampler if ours and self.log_surrogate is None else None
 
     def __post_init__(self) -> None:
         names = ["log_marginal", "sample_conditional", "init"]
-        names += [] if self.log_joint is None else ["log_joint"]
+        names += [n for n in ("log_joint", "log_surrogate") if getattr(self, n) is not None]
         check_functions(**{name: getattr(self, name) for name in names})

@@ -13,6 +13,9 @@ FEWEST_ENTRIES = 5  # of each chain into each mode, before NUTS is believed abou
 
 
 def warm_up(target: Target, settings: Settings) -> Tuned:
+    if target.surrogate is not None:
+        reason = "the model has a `log_surrogate`"
+        return kernels.warm_up("delayed", target, settings)._replace(reason=reason)
     if target.dim > MOST_DIMENSIONS:
         reason = f"{target.dim} dimensions are too many to fit a proposal"
         return kernels.warm_up("nuts", target, settings)._replace(reason=reason)

@@ -56,6 +56,8 @@ class Target:
         by_differences: Let a fit take its slopes from values, and compile no gradient for it.
     """
 
+    surrogate: Callable[[jax.Array], jax.Array] | None = None  # a cheap guess at `log_density`
+
     def __init__(
         self,
         runtime: Runtime,
@@ -108,6 +110,9 @@ class Target:
             ) from program
         values, gradients = program(points)
         return _guarded(values, np), gradients
+
+    def guess_by(self, surrogate: Callable[[jax.Array], Any]) -> None:
+        self.surrogate = jax.jit(lambda at: _guarded(jnp.asarray(surrogate(at), float), jnp))
 
     def raw_values(self, points: np.ndarray) -> np.ndarray:
         """With NaN left as it is, from whichever program has been compiled already."""

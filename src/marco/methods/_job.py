@@ -137,6 +137,8 @@ def run_marginal(job: Job, prepare_x: Callable[[], Any]) -> Run:
         stats = {"acceptance_rate": np.ones((chains, draws))}
         return Run(np.empty((chains, draws, 0)), stats, "none", "y is empty", [])
     target = marginal_target(job.model, job.layout.y, job.runtime, job.starts, job.settings)
+    if (surrogate := job.model.log_surrogate) is not None:
+        target.guess_by(lambda flat: surrogate(unflatten(job.layout.y, flat)))
     if job.kernel in ON_VALUES:
         _ = target.value_program
     workers = job.runtime.workers  # what x's program allows is no limit on the chain

@@ -76,6 +76,8 @@ def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
             "`sample_conditional` returns no array. Return the draw of x, or pass "
             "`conditional=False` to sample y alone."
         )
+    if model.log_surrogate is not None:
+        _check_scalar("log_surrogate", trace("log_surrogate", y))
     if with_joint:
         _check_joint(model, x)
         _check_scalar("log_joint", trace("log_joint", as_float64(x), y))

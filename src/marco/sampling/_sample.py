@@ -51,7 +51,7 @@ def sample(
         seed: Fixes every draw. "marco" and "oneblock" get the same y from one seed.
         method: "marco" draws a fresh x at every step of a chain on y, "oneblock" only when y
             moves, and "joint" runs the kernel on x and y together.
-        kernel: "auto", "independence", "nuts", "mala" or "rwm".
+        kernel: "auto", "independence", "nuts", "mala", "rwm", or with a surrogate "delayed".
         chains: The number of independent chains.
         warmup: Tuning steps per chain, which are not kept.
         draws: Kept draws per chain.

@@ -1,0 +1,131 @@
+"""Delayed acceptance: a short random walk on a cheap surrogate, and one value of the density.
+
+The walk is reversible under the surrogate, so the second stage makes the chain exact whatever the
+surrogate is (Liu, 2001). Some steps do without it, and reach the places that it misses.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
+from blackjax.adaptation.window_adaptation import build_schedule
+
+from marco.core._model import PyTree
+from marco.kernels._stages import second_stage
+from marco.kernels._target import (
+    ASKED_FOR,
+    METROPOLIS_STATS,
+    Settings,
+    Target,
+    Tuned,
+    warm_up_stepwise,
+)
+
+STATS = {**METROPOLIS_STATS, "n_steps": np.int64, "evaluated": np.bool_}
+LONGEST_WALK = 12  # for each dimension, which leaves its end nearly independent of its start
+SECOND_ACCEPTANCE = 0.6  # below this, walks are shortened and plain steps take over
+PLAIN_SHARES = (0.1, 0.9)
+WARMUP_PER_DENSE_DIMENSION = 50
+
+
+class Tuning(NamedTuple):
+    log_sizes: jax.Array  # of a step on the surrogate, and of a plain one
+    log_length: jax.Array  # of a walk
+    gain: jax.Array  # a walk's squared jump, on average, and a plain step's
+    since: jax.Array  # steps in this window
+
+
+def warm_up(target: Target, settings: Settings) -> Tuned:
+    if target.surrogate is None:
+        raise ValueError(
+            'kernel="delayed" needs a cheap guess at the marginal. Pass `log_surrogate` to '
+            '`marco.Model`, with method="marco" or "oneblock".'
+        )
+    surrogate, dim = target.surrogate, target.dim
+    diagonal = dim * WARMUP_PER_DENSE_DIMENSION > settings.warmup
+    metric_init, metric_update, metric_final = mass_matrix_adaptation(diagonal)
+    schedule = np.zeros((settings.warmup + 1, 2), bool)
+    schedule[:-1] = np.reshape(build_schedule(settings.warmup), (-1, 2))
+    acceptance, longest = 0.234 + (0.44 - 0.234) / dim, np.log(LONGEST_WALK * dim)
+    first_sizes = np.full(2, np.log(2.38 / np.sqrt(dim)))
+
+    def init(start: Any) -> PyTree:
+        tuning = Tuning(
+            jnp.asarray(first_sizes), jnp.asarray(longest / 2), jnp.ones(2), jnp.zeros(())
+        )
+        return *start, tuning, metric_init(dim)
+
+    def step(key: jax.Array, carry: PyTree, number: jax.Array) -> tuple[PyTree, PyTree]:
+        old, value, tuning, metric = carry
+        kind_key, walk_key, accept_key = jax.random.split(key, 3)
+        covariance = metric.inverse_mass_matrix
+        root = jnp.sqrt(covariance) if diagonal else jnp.linalg.cholesky(covariance)
+        share = jnp.clip(tuning.gain[1] ** 2 / jnp.sum(tuning.gain**2), *PLAIN_SHARES)
+        plain = jax.random.uniform(kind_key) < share
+        kind = jnp.stack([~plain, plain])
+        size = jnp.exp(jnp.where(plain, tuning.log_sizes[1], tuning.log_sizes[0]))
+
+        def guess(position: jax.Array) -> jax.Array:
+            return jnp.where(plain, 0.0, surrogate(position))
+
+        def place(z: jax.Array) -> jax.Array:
+            return old + (root * z if diagonal else root @ z)
+
+        def walk(i: jax.Array, state: tuple) -> tuple:
+            z, here, rates = state
+            step_key, bar_key = jax.random.split(jax.random.fold_in(walk_key, i))
+            offer = z + size * jax.random.normal(step_key, (dim,))
+            there = guess(place(offer))
+            # No walk can come back to where the surrogate is zero, so none may leave it.
+            rate = jnp.where(jnp.isfinite(here), jnp.exp(jnp.minimum(there - here, 0)), 0)
+            taken = jax.random.uniform(bar_key) < rate
+            return jnp.where(taken, offer, z), jnp.where(taken, there, here), rates + rate
+
+        length = jnp.where(plain, 1, jnp.round(jnp.exp(tuning.log_length))).astype(int)
+        first = guess(old)
+        z, last, rates = jax.lax.fori_loop(0, length, walk, (jnp.zeros(dim), first, 0.0))
+        new, moved = place(z), jnp.any(z != 0)
+        found = jax.lax.cond(moved, target.log_density, lambda _: value, new)
+        log_ratio = jnp.where(moved, second_stage(value, found, first, last), -jnp.inf)
+        rate = jnp.exp(jnp.minimum(log_ratio, 0))
+        accepted = jax.random.uniform(accept_key) < rate
+        new, value = jnp.where(accepted, new, old), jnp.where(accepted, found, value)
+
+        pace = (1 + tuning.since / 4) ** -0.75
+        usable = jnp.isfinite(first)
+        errors = jnp.stack([usable * (rates / length - acceptance), rate - acceptance])
+        longer = (moved & ~plain) * pace * (rate - SECOND_ACCEPTANCE)
+        adapted = Tuning(
+            tuning.log_sizes + kind * pace * errors,
+            jnp.clip(tuning.log_length + longer, 0, longest),
+            tuning.gain + kind * 0.03 * (rate * jnp.minimum(z @ z / dim, 10) - tuning.gain),
+            tuning.since + 1,
+        )
+        collects, ends_window = jnp.asarray(schedule)[jnp.minimum(number, settings.warmup)]
+        metric = jax.lax.cond(collects, metric_update, lambda m, _: m, metric, new)
+        adapted, metric = jax.lax.cond(
+            ends_window,
+            lambda: _next_window(adapted, metric, metric_final, first_sizes),
+            lambda: (adapted, metric),
+        )
+        tuning = jax.tree.map(
+            lambda a, b: jnp.where(number < settings.warmup, a, b), adapted, tuning
+        )
+        stats = {"acceptance_rate": rate, "accepted": accepted, "lp": value}
+        stats |= {"n_steps": jnp.where(plain, 0, length), "evaluated": moved}
+        return (new, value, tuning, metric), (new, stats)
+
+    target.lanes = 1  # vectorised chains would all pay for a value that one of them needs
+    states = target.starts(settings.chains, gradient=False)
+    draw = warm_up_stepwise(target, settings, init, step, states, "delayed")
+    return Tuned("delayed", ASKED_FOR, STATS, draw)
+
+
+def _next_window(tuning: Tuning, metric: Any, final: Any, sizes: np.ndarray) -> tuple[Tuning, Any]:
+    """The window's own covariance. BlackJAX's adds a constant, which would swamp a narrow y."""
+    count, squares = metric.wc_state.sample_size, metric.wc_state.m2
+    steps = jnp.exp(2 * tuning.log_sizes[1]) * metric.inverse_mass_matrix
+    metric = final(metric)._replace(inverse_mass_matrix=(squares + steps) / (count + 1))
+    return tuning._replace(log_sizes=jnp.asarray(sizes), since=jnp.zeros(())), metric

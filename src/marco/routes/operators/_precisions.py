@@ -1,0 +1,121 @@
+"""The noise's precision λ and the prior's δ: each is fixed, or has a gamma prior.
+
+Given t = log α = log(δ/λ), λ is gamma again. So the chains need to move t alone.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from marco.core._warnings import warn
+from marco.solvers.operators._problem import Problem
+
+NAMES = ("noise_precision", "prior_precision")
+# The default is nearly flat in the logarithm, up to a million times the data's own precision.
+WEAK_SHAPE, WEAK_RATE = 0.01, 1e-6
+SENSITIVE = 0.1  # posterior sds, for a change of the default's rate by a factor of e
+FIRST_NOISE = 0.1  # of the data's size. Starting high keeps the first solves easy.
+
+
+class Gamma(NamedTuple):
+    shape: float
+    rate: float
+    by_default: bool = False
+
+    def of_logarithm(self, value: Any, xp: Any) -> Any:
+        constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
+        return constant + self.shape * value - self.rate * xp.exp(value)
+
+
+Law = float | Gamma
+
+
+class Precisions(NamedTuple):
+    noise: Law
+    prior: Law
+    count: int  # of data, less the flat directions
+    guess: tuple[float, float]  # at log λ and log δ
+
+    @property
+    def laws(self) -> dict[str, Law]:
+        return dict(zip(NAMES, self[:2], strict=True))
+
+    @property
+    def inferred(self) -> dict[str, Gamma]:
+        return {name: law for name, law in self.laws.items() if isinstance(law, Gamma)}
+
+    def logarithms(self, y: dict[str, Any]) -> list[Any]:
+        """log λ and log δ, from a y that holds those which are inferred."""
+        return [y[n] if isinstance(v, Gamma) else np.log(v) for n, v in self.laws.items()]
+
+    def as_y(self, noise: Any, log_ratio: Any) -> dict[str, Any]:
+        both = dict(zip(NAMES, (np.log(noise), np.log(noise) + log_ratio), strict=True))
+        return {name: both[name] for name in self.inferred}
+
+    def log_density(self, t: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+        """The marginal of t, but for the term −½ log det(I + BBᵀ/α), and a constant."""
+        noise, prior = self.noise, self.prior
+        if isinstance(noise, Gamma) and isinstance(prior, Gamma):
+            shape, rate = self._gamma(t, misfit)
+            return prior.shape * t - shape * np.log(rate)
+        value = self.noise_given(t, misfit)
+        found = self.count / 2 * np.log(value) - value * misfit / 2
+        y = self.as_y(value, t)
+        return found + sum(law.of_logarithm(y[name], np) for name, law in self.inferred.items())
+
+    def noise_given(self, t: np.ndarray, misfit: np.ndarray, rng: Any = None) -> np.ndarray:
+        """A draw of λ, or without `rng` its mean."""
+        if not isinstance(self.noise, Gamma):
+            return np.full(np.shape(t), self.noise)
+        if not isinstance(self.prior, Gamma):
+            return self.prior * np.exp(-t)
+        shape, rate = self._gamma(t, misfit)
+        return (shape if rng is None else rng.standard_gamma(shape, np.shape(t))) / rate
+
+    def _gamma(self, t: np.ndarray, misfit: np.ndarray) -> tuple[float, np.ndarray]:
+        noise, prior = self.inferred.values()
+        rate = misfit / 2 + noise.rate + prior.rate * np.exp(t)
+        return self.count / 2 + noise.shape + prior.shape, rate
+
+    def warn_if_sensitive(self, y: dict[str, np.ndarray]) -> None:
+        """A posterior mean's derivative by a prior's log rate is a covariance."""
+        for name, law in self.inferred.items():
+            values = y[name]
+            if law.by_default and len(values) > 1 and values.std():
+                shift = np.cov(values, law.rate * np.exp(values))[0, 1] / values.std()
+                if shift > SENSITIVE:
+                    warn(
+                        f"The data set no upper limit on `{name}`, so its posterior depends on "
+                        f"where the default prior ends, near {1 / law.rate:.2g}. Pass `{name}=` a "
+                        "value, or a gamma prior (shape, rate) of your own."
+                    )
+
+
+def precisions_for(problem: Problem, noise: Law | None, prior: Law | None) -> Precisions:
+    """None gives the default prior, which scales with the data and the operator."""
+    data, energy = problem.data.values, problem.energy()
+    total = float(np.sum(problem.project(data) ** 2))
+    if not energy > 0:
+        raise ValueError(
+            "The observed data depend on no part of x that the prior constrains. Check `forward`, "
+            "and which data are NaN or have no weight."
+        )
+    if total <= 1e-28 * np.sum(data**2):
+        if noise is None or prior is None:
+            raise ValueError(
+                "The data are zero, or wholly explained by the prior's null space, so they give "
+                "the default priors no scale. Pass `noise_precision` and `prior_precision`."
+            )
+        total = problem.count / (noise.shape / noise.rate if isinstance(noise, Gamma) else noise)
+    # The precisions at which the noise alone, or x alone, would be as large as the data.
+    scales = problem.count / total, energy / total
+    laws = [
+        Gamma(WEAK_SHAPE, WEAK_RATE / scale, True) if law is None else law
+        for law, scale in zip((noise, prior), scales, strict=True)
+    ]
+    guess = [
+        math.log(value if isinstance(law, Gamma) else law)
+        for law, value in zip(laws, (scales[0] / FIRST_NOISE**2, scales[1]), strict=True)
+    ]
+    return Precisions(laws[0], laws[1], problem.count, (guess[0], guess[1]))

@@ -1,0 +1,182 @@
+"""The spectral route: the marginal is a sum over eigenvalues, and draws are matrix products."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from marco.core._keys import Stream
+from marco.core._model import Model
+from marco.core._variables import unflatten
+from marco.core._warnings import ConvergenceWarning, warn
+from marco.kernels._tabulated import Tabulated
+from marco.methods._job import Job, Run, as_rows, run_marginal
+from marco.routes.operators._precisions import Precisions
+from marco.routes.operators._shared import Setting, build_model, verified
+from marco.runtime._host import on_host
+from marco.runtime._precision import density_in_double, in_double
+from marco.runtime._random import normal
+from marco.solvers.operators._problem import Problem
+from marco.solvers.operators._spectrum import Spectrum
+
+# Of ‖E‖²(1 + λ misfit)/α. Leaving E out changes the log marginal by at most half of that, and
+# the conditional mean by at most its root, in sds.
+TRUNCATION = 1e-3
+UNRESOLVED = 0.01  # an eigenvalue's rounding, against α
+BLOCK_NUMBERS, MOST_ROWS = 2**21, 128  # of x at a time, on each thread
+RARE = 1e-9
+
+
+def log_ratio_density(spectrum: Spectrum, precisions: Precisions, t: np.ndarray) -> np.ndarray:
+    def block(t: np.ndarray) -> np.ndarray:
+        ratio = np.exp(t)
+        found = precisions.log_density(t, spectrum.misfit(ratio))
+        return found - spectrum.log_determinant(ratio) / 2
+
+    return np.concatenate([block(part) for part in np.array_split(t, -(-len(t) // MOST_ROWS))])
+
+
+def tabulate(spectrum: Spectrum, precisions: Precisions) -> Tabulated:
+    centre = precisions.guess[1] - precisions.guess[0]
+    return Tabulated(lambda t: log_ratio_density(spectrum, precisions, t)[None], centre)
+
+
+def likely(spectrum: Spectrum, precisions: Precisions, level: float) -> tuple[Any, Any]:
+    """A quantile of log α, and λ's mean there."""
+    t = np.array(precisions.guess[1] - precisions.guess[0])
+    if precisions.inferred:
+        t = tabulate(spectrum, precisions).quantile(np.array([[level]]))[0, 0]
+    return t, precisions.noise_given(t, spectrum.misfit(np.exp(t)))
+
+
+def truncation(spectrum: Spectrum, noise: Any, t: Any) -> Any:
+    return spectrum.left_out * (1 + noise * spectrum.misfit(np.exp(t))) / np.exp(t)
+
+
+def excess(spectrum: Spectrum, precisions: Precisions) -> float:
+    """How many times too much is left out, for the lowest α that a run might visit."""
+    t, noise = likely(spectrum, precisions, RARE)
+    return float(4 * truncation(spectrum, noise, t) / TRUNCATION)
+
+
+def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool) -> Model:
+    problem, precisions = setting.problem, setting.precisions
+    constant = np.log(problem.data.scales).sum() - problem.count / 2 * np.log(2 * np.pi)
+    shape, size = problem.prior.shape, len(problem.prior.null)
+
+    @density_in_double
+    def log_marginal(y: dict[str, Any]) -> jax.Array:
+        noise, prior = map(jnp.asarray, precisions.logarithms(y))
+        ratio = jnp.exp(prior - noise)
+        twice = problem.count * noise - jnp.exp(noise) * spectrum.misfit(ratio)
+        twice -= spectrum.log_determinant(ratio, jnp)
+        priors = sum(law.of_logarithm(y[name], jnp) for name, law in precisions.inferred.items())
+        return constant + twice / 2 + priors
+
+    def draw_one(normals: np.ndarray, y: dict[str, Any]) -> np.ndarray:
+        return _draw(problem, spectrum, precisions, y, normals[None])[0]
+
+    conditional = in_double(on_host(draw_one, jax.ShapeDtypeStruct(shape, np.float64)))
+
+    def sample_conditional(key: jax.Array, y: dict[str, Any]) -> jax.Array:
+        return conditional(normal(key, size), y)
+
+    def verify(y: dict[str, np.ndarray]) -> None:
+        noise, prior = np.broadcast_arrays(*precisions.logarithms(y))
+        if spectrum.rounding > UNRESOLVED * np.exp(prior - noise).min():
+            warn(
+                "The noise is so small that rounding in the operator's eigenvalues matters. Give "
+                "`noise_precision` a value, or a prior, that keeps it lower.",
+                ConvergenceWarning,
+            )
+        if low_rank and truncation(spectrum, np.exp(noise), prior - noise).max() > TRUNCATION:
+            warn(
+                f"Some draws lie where rank {len(spectrum.values)} is too low for the operator. "
+                'Raise `warmup`, or pass route="iterative".',
+                ConvergenceWarning,
+            )
+
+    t, noise = likely(spectrum, precisions, 0.5)
+    solver = "low rank" if low_rank else "whole"
+    attrs = {"route": "spectral", "solver": solver, "rank": len(spectrum.values)}
+    route = f"spectral, from {'a randomised' if low_rank else 'the whole'} decomposition"
+    route += f" of rank {len(spectrum.values):,}"
+    if low_rank:
+        attrs["truncation_bound"] = bound = float(truncation(spectrum, noise, t)) / 2
+        route += f". What it leaves out moves the log marginal by under {bound:.1g}"
+    sampler = partial(_run, problem, spectrum, precisions)
+    centre, functions = (np.log(noise), np.log(noise) + t), (log_marginal, sample_conditional)
+    return build_model(setting, centre, sampler, route, attrs, functions, verify)
+
+
+def _draw(
+    problem: Problem, spectrum: Spectrum, precisions: Precisions, y: dict, normals: np.ndarray
+) -> np.ndarray:
+    noise, prior = (np.broadcast_to(value, len(normals)) for value in precisions.logarithms(y))
+    x = spectrum.draw(problem, np.exp(noise), np.exp(prior - noise), normals)
+    return x.reshape(-1, *problem.prior.shape)
+
+
+def _run(
+    problem: Problem, spectrum: Spectrum, precisions: Precisions, job: Job, method: str
+) -> Run:
+    if job.stepwise:
+        raise ValueError("The spectral route draws x in batches alone. Leave `stepwise` out.")
+    if job.kernel == "auto" and precisions.inferred:
+        job.y_reader()
+        result = _by_table(spectrum, precisions, job)
+    else:
+        result = run_marginal(job, lambda *_: None)
+        if not precisions.inferred:
+            verified(job, {})
+    if job.layout.x_variables:
+        fresh = np.ones(result.y.shape[:2], bool)
+        if method == "oneblock" and result.y.size:
+            fresh[:, 1:] = (result.y[:, 1:] != result.y[:, :-1]).any(axis=2)
+        _draw_all(partial(_draw, problem, spectrum, precisions), job, as_rows(result.y), fresh)
+    return result
+
+
+def _by_table(spectrum: Spectrum, precisions: Precisions, job: Job) -> Run:
+    """Independence Metropolis–Hastings on log α. It starts from a proposal, so needs no warm-up."""
+    chains, draws = job.settings.chains, job.settings.draws
+    rng = np.random.default_rng([job.settings.seed, Stream.CHAIN])
+    with job.runtime.phase("warmup"):
+        table = tabulate(spectrum, precisions)
+    with job.runtime.phase("sampling"):
+        offers = table.quantile(rng.random((1, (draws + 1) * chains)))
+        values = log_ratio_density(spectrum, precisions, offers[0])
+        weights = (values - table.log_density(offers)[0]).reshape(-1, chains)
+        bars, rates = rng.random((draws, chains)), np.empty((draws, chains))
+        held, lanes = np.zeros((draws + 1, chains), int), np.arange(chains)
+        for step in range(draws):
+            rates[step] = np.exp(np.minimum(weights[step + 1] - weights[held[step], lanes], 0))
+            held[step + 1] = np.where(bars[step] < rates[step], step + 1, held[step])
+        kept = (held[1:] * chains + lanes).T
+        t = offers[0, kept]
+        parts = np.array_split(np.exp(t).ravel(), -(-t.size // MOST_ROWS))
+        misfit = np.concatenate([spectrum.misfit(part) for part in parts]).reshape(t.shape)
+        y = verified(job, precisions.as_y(precisions.noise_given(t, misfit, rng), t))
+    stats = {"acceptance_rate": rates.T, "accepted": (bars < rates).T, "lp": values[kept]}
+    return Run(y, stats, "independence", "the marginal of the precisions' ratio is tabulated", [])
+
+
+def _draw_all(draw: Any, job: Job, y: np.ndarray, fresh: np.ndarray) -> None:
+    """Where `fresh` is false, the draw before is made again, from its own stream."""
+    size, seed = int(np.prod(job.layout.x.shape)), job.settings.seed
+    sources = np.maximum.accumulate(fresh.ravel() * np.arange(fresh.size))
+    rows = job.batch_size or int(np.clip(BLOCK_NUMBERS // size, 1, MOST_ROWS))
+
+    def store_block(first: int) -> None:
+        here, repeats = np.unique(sources[first : first + rows], return_inverse=True)
+        normals = np.empty((len(here), size))
+        for row, place in zip(normals, here, strict=True):
+            stream = [seed, Stream.CONDITIONAL, *divmod(place, job.settings.draws)]
+            np.random.default_rng(stream).standard_normal(out=row)
+        job.storage.write(first, {"x": draw(unflatten(job.layout.y, y[here]), normals)[repeats]})
+        bar.update(len(repeats))
+
+    with job.runtime.phase("conditional"), job.runtime.bar("drawing x", fresh.size) as bar:
+        job.runtime.map(store_block, range(0, fresh.size, rows))
