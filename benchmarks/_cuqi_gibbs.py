@@ -39,5 +39,7 @@ gibbs = HybridGibbs(JointDistribution(noise, prior, x, data)(data=given["data"])
 draws = []
 while time.perf_counter() - start < seconds:
     gibbs.step()
-    draws.append(np.concatenate([np.ravel(gibbs.current_samples[n]) for n in ("noise", "prior", "x")]))
+    draws.append(
+        np.concatenate([np.ravel(gibbs.current_samples[n]) for n in ("noise", "prior", "x")])
+    )
 np.savez(folder / f"chain{seed}.npz", draws=draws, seconds=time.perf_counter() - start)

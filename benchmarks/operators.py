@@ -110,7 +110,9 @@ def against_cuqipy(repeats: int, side: int = 64, limit: int = PEER_SECONDS) -> l
         Row(SUITE, case, f"CUQIpy's draws in {used:.0f} s", [draws[..., 0].size], ""),
         Row(SUITE, case, "CUQIpy's ESS", [theirs], ""),
         Row(SUITE, case, "CUQIpy's worse precision is off by", [abs(gaps).max()], "sd", ceiling=1),
-        Row(SUITE, case, "ESS a second / CUQIpy's", ess / seconds / (theirs / used), "x", floor=200),
+        Row(
+            SUITE, case, "ESS a second / CUQIpy's", ess / seconds / (theirs / used), "x", floor=200
+        ),
     ]
 
 
@@ -137,8 +139,13 @@ def gibbs(side: int, draws: int, start: np.ndarray) -> float:
     for step in range(draws):
         x = solver.fluctuation(task, smooth / noise, rng).solution.x / np.sqrt(noise)
         x += means.at(smooth / noise, noise)[0].x
-        squares = np.sum((observed.values - matrix @ x) ** 2, 0), np.sum(x * (prior.precision @ x), 0)
-        noise, smooth = rng.gamma(shapes + np.divide(counts, 2), 1 / (rates + np.divide(squares, 2)))
+        squares = (
+            np.sum((observed.values - matrix @ x) ** 2, 0),
+            np.sum(x * (prior.precision @ x), 0),
+        )
+        noise, smooth = rng.gamma(
+            shapes + np.divide(counts, 2), 1 / (rates + np.divide(squares, 2))
+        )
         kept[:, step] = np.vstack([noise, smooth, x]).T
     return _least_ess(kept)
 

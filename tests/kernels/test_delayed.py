@@ -1,4 +1,4 @@
-"""Delayed acceptance is exact whatever the surrogate, and it is the second stage that makes it so."""
+"""Delayed acceptance is exact whatever the surrogate, thanks to its second stage."""
 
 import dataclasses
 
@@ -22,9 +22,17 @@ def exact(y):
 
 
 def wrong(y):
-    """Off centre, too narrow, and not even defined on a sixth of the mass."""
-    value = -0.5 * ((y[0] - 1.5) / 0.5) ** 2 - 0.5 * (y[1] / SCALE - 1.5) ** 2
-    return jnp.where(y[0] > 0.3, value, jnp.nan)
+    """Off centre by an sd, too narrow, and with no correlation."""
+    return -0.5 * ((y[0] - 1.5) / 0.5) ** 2 - 0.5 * (y[1] / SCALE - 1.5) ** 2
+
+
+def partial(y):
+    """Not even defined on a sixth of the mass."""
+    return jnp.where(y[0] > 0.3, wrong(y), jnp.nan)
+
+
+def flat(y):
+    return 0.0
 
 
 def sample(surrogate, draws):
@@ -42,8 +50,11 @@ def assert_exact(result):
     assert_mean(y[..., 0] < 0.3, special.gammainc(3, np.exp(0.3)))
 
 
-def test_a_wrong_surrogate_leaves_the_chain_exact():
-    result = sample(wrong, 8000)
+@pytest.mark.parametrize(
+    "surrogate", [wrong, *(pytest.param(f, marks=pytest.mark.whole) for f in (partial, flat))]
+)
+def test_a_wrong_surrogate_leaves_the_chain_exact(surrogate):
+    result = sample(surrogate, 8000)
     assert result.posterior.attrs["kernel"] == "delayed"
     assert (result.sample_stats["n_steps"] > 0).mean() > 0.08
     assert_exact(result)
@@ -58,6 +69,7 @@ def test_without_the_second_stage_it_is_not(monkeypatch):
     assert y.mean() - special.digamma(3) > 10 * marco.diagnose(y).mcse_mean
 
 
+@pytest.mark.whole
 def test_a_good_surrogate_gives_many_effective_draws_for_each_value():
     result = sample(lambda y: 0.9 * exact(y), 2000)
     assert_exact(result)

@@ -121,11 +121,11 @@ def test_means_come_to_need_no_solve():
 
 def test_a_table_finds_narrow_modes_and_reflects_reversibly():
     def log_density(t):
-        return np.logaddexp(stats.norm.logpdf(t, -7.3, 0.003), stats.norm.logpdf(t, 4, 2))[None]
+        return np.logaddexp(stats.norm.logpdf(t, -7.3, 0.003), stats.norm.logpdf(t, 4, 0.1))[None]
 
     table, rng = Tabulated(log_density, 20.0), np.random.default_rng(0)
     points = table.quantile(rng.random((1, 4000)))
     assert np.ptp(table.log_density(points) - log_density(points[0])) < 0.02
     for t in (points[0], table.overrelaxed(points, -0.9, rng)[0]):
-        levels = (stats.norm.cdf(t, -7.3, 0.003) + stats.norm.cdf(t, 4, 2)) / 2
+        levels = (stats.norm.cdf(t, -7.3, 0.003) + stats.norm.cdf(t, 4, 0.1)) / 2
         assert stats.kstest(levels, "uniform").pvalue > 0.001

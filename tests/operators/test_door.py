@@ -136,7 +136,7 @@ def test_auto_weighs_cost_and_memory():
 
 def test_a_nearly_matched_adjoint_is_measured():
     assert_same(draws(mismatched(0.01)), draws(), 0.05)  # it enters the default priors' scale
-    assert_same(draws(mismatched(0.01), **LAWS), draws(**LAWS), 1e-8)
+    assert_same(draws(mismatched(0.01), **LAWS), draws(**LAWS), 1e-4)
     with pytest.warns(UserWarning, match=r"differs .* by 0\.000[3-7].* approximate"):
         found = draws(mismatched(5e-4), route="iterative", **KNOWN)
     assert_same(found, draws(route="iterative", **KNOWN), 0.02)

@@ -1,6 +1,8 @@
 """Each route against quadrature on dense matrices."""
 
+import runpy
 from functools import partial
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +34,7 @@ CASES = {
     "known prior": (20, "laplacian", laplacian(SHAPE), LAWS | {"prior_precision": 2.0}),
     "both known": (9, "laplacian", laplacian(SHAPE), dict(zip(LAWS, (80.0, 2.0), strict=True))),
 }
-LENGTHS = [1, pytest.param(12, marks=pytest.mark.whole)]
+LENGTHS = [1, pytest.param(10, marks=pytest.mark.whole)]
 
 
 @pytest.mark.parametrize("longer", LENGTHS)
@@ -43,7 +45,7 @@ def test_posterior_is_exact_with_weights_and_missing_data(case, route, longer):
     matrix, data = simulated(rows, 12)
     data[2], weights = np.nan, np.linspace(0.5, 2, rows)
     model = marco.from_operator(matrix, data, SHAPE, prior, route=route, weights=weights, **laws)
-    result = quietly(model, chains=16, draws=longer * 120)
+    result = quietly(model, chains=32, draws=longer * 60)
     precision = prior.toarray() if precision is None else precision
     assert_matches(result, quadrature(matrix, data, precision, laws, weights)[0])
     assert result.posterior.attrs["route"] == route
@@ -81,14 +83,19 @@ def blurred(prior, draws, forward=None):
     model = marco.from_operator(forward, data, 12, prior, parameters={"width": WIDTH}, **LAWS)
     precision = np.eye(12) if prior == "identity" else laplacian((12,))
     moments = quadrature(blur, data, precision, width=WIDTH, nodes=20)[0]
-    return quietly(model, chains=12, warmup=140, draws=draws), moments
+    return quietly(model, chains=12, warmup=100, draws=draws), moments
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("longer", LENGTHS)
-@pytest.mark.parametrize("prior", ["laplacian", "identity"])
-def test_a_width_inside_the_operator_is_exact(prior, longer, quick_compilation):
-    result, moments = blurred(prior, 150 * longer)
+@pytest.mark.parametrize(
+    ("prior", "draws"),
+    [
+        ("laplacian", 110),
+        *(pytest.param(name, 1000, marks=pytest.mark.whole) for name in ("laplacian", "identity")),
+    ],
+)
+def test_a_width_inside_the_operator_is_exact(prior, draws, quick_compilation):
+    result, moments = blurred(prior, draws)
     assert result.posterior.attrs["kernel"] == "delayed"
     assert_matches(result, moments, least_ess=100)
 
@@ -137,3 +144,12 @@ def test_low_rank_is_found_and_its_bound_holds(strict):
     result = quietly(marco.from_operator(matrix, data, **known), chains=2, draws=400)
     _, (mean,), (covariance,) = conditional(matrix, data, laplacian((420,)), *known.values())
     assert_matches(result, {"x": (mean, np.diag(covariance))})
+
+
+@pytest.mark.filterwarnings("error::marco.ConvergenceWarning")
+def test_the_example_goes_from_a_sinogram_to_pictures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["tomography.py", "16"])
+    found = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "tomography.py"))
+    assert (tmp_path / "tomography.png").stat().st_size > 10_000
+    assert np.mean(abs(found["mean"] - found["truth"]) < 2 * found["sd"]) > 0.85

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
+from support.checks import assert_mean
 
 import marco
-from support.checks import assert_mean
 
 LAWS = {"noise_precision": (2.0, 0.02), "prior_precision": (1.5, 0.3)}
 
@@ -54,7 +54,7 @@ def conditional(matrix, data, precision, noise, prior, weights=1.0):
 
 
 def quadrature(matrix, data, precision, laws=LAWS, weights=1.0, width=None, nodes=32):
-    """({name: (mean, variance)}, log evidence). With a prior for `width`, `matrix` is its function."""
+    """({name: (mean, variance)}, log evidence). Given `width`, `matrix` is its function."""
     free = [name for name, law in laws.items() if np.ndim(law)] + ["width"] * bool(width)
     ends = {name: np.log(width.support()) if name == "width" else (-6, 12) for name in free}
     for _ in range(3):  # each pass narrows the grid to where the mass is

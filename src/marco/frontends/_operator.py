@@ -162,9 +162,9 @@ def _parameters(given: Any) -> dict[str, Any]:
                 f"The prior of {name!r} must be a continuous SciPy distribution of one number, "
                 f"with valid arguments, as in {example}."
             )
-    if len(given or {}) > MOST_PARAMETERS:
+    if (count := len(given or {})) > MOST_PARAMETERS:
         raise ValueError(
-            f"There are {len(given or {})} `parameters`, and at most {MOST_PARAMETERS} can be inferred. "
+            f"There are {count} `parameters`, and at most {MOST_PARAMETERS} can be inferred. "
             "Fix some of them."
         )
     return dict(given or {})

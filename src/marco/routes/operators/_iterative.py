@@ -130,7 +130,7 @@ def _run(setting: Setting, job: Job, method: str) -> Run:
                 rate, accepted, mean, _ = chains.move(drawn, keep)
                 stats = {"acceptance_rate": rate, "accepted": accepted}
             else:
-                mean, stats = chains.first._replace(steps=0), {"acceptance_rate": np.float64(1)}
+                mean, stats = chains.first._replace(steps=0), {"acceptance_rate": np.ones(1)}
             record.add(step, y, x, [drawn.solution, mean], **stats)
             bar.update(settings.chains)
     if not precisions.inferred:

@@ -172,7 +172,7 @@ def _warm_up(chains: Chains, job: Job) -> tuple[Surface | None, int]:
     lengths, dim = iter(FIRST_WINDOWS), len(chains.root)
     with job.runtime.bar("warm-up", None) as bar:
         while (length := min(next(lengths, WINDOW), job.settings.warmup - done)) and calm < 2:
-            offers, path = offers if calm else [], []
+            path = []
             for step in range(length):
                 move = chains.move(*chains.fluctuation(), None)
                 chains.scale *= np.exp((move.rate - ACCEPTANCE) / (1 + step / 4) ** 0.75)
@@ -191,7 +191,7 @@ def _warm_up(chains: Chains, job: Job) -> tuple[Surface | None, int]:
             chains.root = np.linalg.cholesky(offsets.T @ offsets / len(offsets) + 0.02 * before)
             chains.scale[:] = 2.38 / np.sqrt(2 * dim)  # given w, half of the variance is left
             chains.tune()
-    if centres is None or not offers:
+    if centres is None:
         return None, done
     points, values = map(np.concatenate, zip(*offers, strict=True))
     surface = Surface(points, values, centres, chains.root)

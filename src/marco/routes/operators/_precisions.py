@@ -34,7 +34,7 @@ Law = float | Gamma
 class Precisions(NamedTuple):
     noise: Law
     prior: Law
-    count: int  # of data, less the flat directions
+    freedom: int  # the data, less the flat directions
     guess: tuple[float, float]  # at log λ and log δ
 
     @property
@@ -60,7 +60,7 @@ class Precisions(NamedTuple):
             shape, rate = self._gamma(t, misfit)
             return prior.shape * t - shape * np.log(rate)
         value = self.noise_given(t, misfit)
-        found = self.count / 2 * np.log(value) - value * misfit / 2
+        found = self.freedom / 2 * np.log(value) - value * misfit / 2
         y = self.as_y(value, t)
         return found + sum(law.of_logarithm(y[name], np) for name, law in self.inferred.items())
 
@@ -76,7 +76,7 @@ class Precisions(NamedTuple):
     def _gamma(self, t: np.ndarray, misfit: np.ndarray) -> tuple[float, np.ndarray]:
         noise, prior = self.inferred.values()
         rate = misfit / 2 + noise.rate + prior.rate * np.exp(t)
-        return self.count / 2 + noise.shape + prior.shape, rate
+        return self.freedom / 2 + noise.shape + prior.shape, rate
 
     def warn_if_sensitive(self, y: dict[str, np.ndarray]) -> None:
         """A posterior mean's derivative by a prior's log rate is a covariance."""

@@ -88,7 +88,7 @@ def _from_methods(given: Any, shape: Shape | None, data_shape: Shape) -> Operato
         found = np.empty((length, vectors.shape[1]))
         for i, vector in enumerate(vectors.T):
             try:
-                result = np.ravel(getattr(given, method)(np.array(vector, dtype)))
+                result = np.ravel(getattr(given, method, _absent)(np.array(vector, dtype)))
             except NotImplementedError:
                 raise ValueError(
                     f"`forward` has no `{method}`. MarCo needs both the operator and its adjoint: "
@@ -106,6 +106,10 @@ def _from_methods(given: Any, shape: Shape | None, data_shape: Shape) -> Operato
 
     actions = partial(apply, "matvec", rows), partial(apply, "rmatvec", columns)
     return Operator(*actions, shape, SLOWER * GUESSED_FLOPS * (rows + columns))
+
+
+def _absent(vector: np.ndarray) -> np.ndarray:
+    raise NotImplementedError
 
 
 def from_function(

@@ -127,8 +127,7 @@ def _lowest(matrix: Any, factor: Any, count: int) -> tuple[np.ndarray, np.ndarra
     vectors = np.random.default_rng(0).standard_normal((matrix.shape[0], count))
     for _ in range(8):
         vectors = np.linalg.qr(factor.solve(vectors)).Q
-    values, turn = np.linalg.eigh(vectors.T @ (matrix @ vectors))
-    vectors = vectors @ turn
+    vectors = vectors @ np.linalg.eigh(vectors.T @ (matrix @ vectors))[1]
     return np.sum(vectors * (matrix @ vectors), axis=0), vectors
 
 

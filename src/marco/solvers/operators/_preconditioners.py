@@ -12,7 +12,8 @@ from marco.solvers.operators._problem import Problem
 
 PROBES, BLOCK = 96, 16
 DRIFT = np.log(2)  # of α, before a sparse factor is made anew
-FAINT = 1e-3
+FAINT = 1e-3  # of AᵀA's diagonal, for an operator that sees little of x
+MOST_FACTORED = 2**18  # points of a plane. In three dimensions a factor fills in far sooner.
 
 
 class Preconditioner(NamedTuple):
@@ -49,7 +50,7 @@ def candidates(problem: Problem, rng: np.random.Generator) -> Iterator[Precondit
     if prior.name == "sparse":
         yield _factored("sparse", by_pixel.mean(axis=1), prior.precision, prior.work)
         yield _factored("prior", FAINT * by_pixel.mean(axis=1), prior.precision, prior.work)
-    elif prior.name == "Laplacian" and len(shape) < 3:  # in space, a factor is too large
+    elif prior.name == "Laplacian" and len(shape) < 3 and size <= MOST_FACTORED:
         yield _factored("sparse", by_pixel.mean(axis=1), prior.precision, 4 * cosine_work(size))
 
 
