@@ -27,7 +27,10 @@ assert abs(x._prec_op.get_matrix() - sparse.load_npz(folder / "precision.npz")).
 
 start = time.perf_counter()
 model = LinearModel(
-    lambda x: matrix @ x.ravel(), lambda d: transpose @ d, len(given["data"]), image.par_dim
+    lambda x: matrix @ x.ravel(),
+    lambda d: (transpose @ d).reshape(image.fun_shape),
+    len(given["data"]),
+    image,
 )
 data = Gaussian(model(x), prec=lambda noise: noise, name="data")
 samplers = {

@@ -40,6 +40,12 @@ def on_host(function: Callable[..., PyTree], like: PyTree) -> Callable[..., PyTr
     return call
 
 
+def recycle_large_buffers() -> None:
+    """glibc hands freed memory back to the system, and faults it in again at the next call,
+    until it has seen one block of about this size come and go."""
+    np.empty(2**25 - 2**16, np.uint8)
+
+
 def with_differences(function: Callable[[PyTree], jax.Array]) -> Callable[[PyTree], jax.Array]:
     """A scalar function whose gradient is by central differences, at two values a coordinate."""
     wrapped = jax.custom_jvp(function)
