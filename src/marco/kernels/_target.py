@@ -67,6 +67,8 @@ class Target:
         costly: A value takes milliseconds or more, and a gradient as long as its differences.
     """
 
+    surrogate: Callable[[jax.Array], jax.Array] | None = None  # a cheap guess at `log_density`
+
     def __init__(
         self,
         runtime: Runtime,
@@ -125,6 +127,9 @@ class Target:
             ) from program
         values, gradients = program(points)
         return _guarded(values, np), gradients
+
+    def guess_by(self, surrogate: Callable[[jax.Array], Any]) -> None:
+        self.surrogate = jax.jit(lambda at: _guarded(jnp.asarray(surrogate(at), float), jnp))
 
     def raw_values(self, points: np.ndarray) -> np.ndarray:
         """With NaN left as it is, from whichever program has been compiled already."""
