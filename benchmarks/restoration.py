@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from scipy.signal import fftconvolve
+from scipy.special import j1
 from skimage import restoration
 
 import marco
@@ -29,6 +31,45 @@ from marco_paper.restoration.scenes import (
 SUITE = "restoration"
 WRONG_WIDTH = 1.3  # the wrong blur is this much too wide, and has no tilt
 SIDE = 512
+
+# These cases were fixed before the search over families was tuned, which used other pictures.
+# (photograph, side, family, size in pixels, angle in degrees or a shake's seed, noise sd)
+NAMED = [
+    ("camera", 256, "motion", 7, 20, 0.005),
+    ("camera", 256, "motion", 21, 115, 0.01),
+    ("astronaut", 256, "motion", 9, 90, 0.01),
+    ("astronaut", 192, "motion", 17, 45, 0.003),
+    ("coffee", 256, "motion", 11, 160, 0.02),
+    ("coffee", 192, "motion", 19, 0, 0.005),
+    ("chelsea", 240, "motion", 8, 70, 0.005),
+    ("chelsea", 240, "motion", 15, 135, 0.01),
+    ("coins", 240, "motion", 13, 8, 0.01),
+    ("rocket", 256, "motion", 12, 57, 0.005),
+    ("camera", 256, "defocus", 2, 0, 0.005),
+    ("camera", 192, "defocus", 5, 0, 0.01),
+    ("astronaut", 256, "defocus", 2.5, 0, 0.01),
+    ("astronaut", 256, "defocus", 6, 0, 0.005),
+    ("coffee", 256, "defocus", 3, 0, 0.02),
+    ("coffee", 192, "defocus", 4.5, 0, 0.003),
+    ("chelsea", 240, "defocus", 3.5, 0, 0.005),
+    ("chelsea", 240, "defocus", 5.5, 0, 0.01),
+    ("coins", 240, "defocus", 4, 0, 0.01),
+    ("rocket", 256, "defocus", 3, 0, 0.005),
+]
+MEASURED = [
+    ("camera", 256, "shake", 13, 1, 0.005),
+    ("astronaut", 256, "shake", 19, 2, 0.01),
+    ("coffee", 256, "shake", 15, 3, 0.003),
+    ("coins", 240, "shake", 23, 4, 0.01),
+    ("camera", 256, "airy", 5, 0, 0.01),
+    ("chelsea", 240, "airy", 3.5, 0, 0.003),
+    ("coffee", 256, "airy", 7, 0, 0.005),
+    ("rocket", 256, "airy", 4, 0, 0.005),
+    ("astronaut", 256, "defocus", 4, 0, 0.005),
+    ("chelsea", 240, "defocus", 6, 0, 0.01),
+    ("coins", 240, "defocus", 2.5, 0, 0.005),
+    ("rocket", 256, "defocus", 5, 0, 0.003),
+]
 
 # Each filter's setting is the one that scores best against the truth, which no user could choose.
 FILTERS: dict[str, tuple[Callable[..., np.ndarray], list[float]]] = {
@@ -91,6 +132,82 @@ def accuracy(case: Case) -> list[Row]:
     return rows
 
 
+def drawn_kernel(family: str, size: float, turn: float) -> np.ndarray:
+    """Drawn on a finer grid and binned into pixels, so it shares no formula with the model."""
+    edges = np.arange(-RADIUS - 0.5, RADIUS + 1)
+    if family in ("defocus", "airy"):
+        fine = (np.arange(8 * (2 * RADIUS + 1)) + 0.5) / 8 + edges[0]
+        radius = np.hypot(fine[:, None], fine) / size
+        light = radius <= 1 if family == "defocus" else (j1(3.8317 * radius) / radius) ** 2
+        weights = light.reshape(2 * RADIUS + 1, 8, -1, 8).sum(axis=(1, 3))
+        return weights / weights.sum()
+    time = np.linspace(-0.5, 0.5, 4000)
+    path = size * time * np.exp(1j * np.radians(turn))
+    if family == "shake":  # a smooth random path, `size` across
+        real, imaginary = np.random.default_rng(int(turn)).standard_normal((2, 4))
+        orders = np.arange(1, 5)
+        path = np.cos(np.pi * np.outer(time + 0.5, orders)) @ ((real + 1j * imaginary) / orders)
+        path = (path - path.mean()) * size / max(np.ptp(path.real), np.ptp(path.imag))
+    weights = np.histogram2d(path.imag, path.real, [edges, edges])[0]
+    return weights / weights.sum()
+
+
+def under(name: str, side: int, family: str, size: float, turn: float, noise_sd: float) -> tuple:
+    """(label, kernel, scene): the photograph's centre, blurred with its surroundings, in 8 bits."""
+    picture, psf = photograph(name, colour=False), drawn_kernel(family, size, turn)
+    centre = tuple(slice((full - side) // 2, (full + side) // 2) for full in picture.shape)
+    noise = noise_sd * np.random.default_rng(0).standard_normal((side, side))
+    observed = np.rint(255 * np.clip(fftconvolve(picture, psf, "same")[centre] + noise, 0, 1)) / 255
+    label = f"{name} {side}x{side}, {family} {size}, noise {noise_sd}"
+    return label, psf, Scene(picture[centre], observed)
+
+
+def naming() -> list[Row]:
+    rows, right = [], 0
+    for case in NAMED:
+        label, _, scene = under(*case)
+        result = marco.deblur(scene.observed, progress=False)
+        named, size = result.blur == case[2], "length" if case[2] == "motion" else "radius"
+        error = 100 * (result.parameters[size]["mean"] / case[3] - 1) if named else math.nan
+        right += abs(error) <= 10
+        rows += [
+            Row(SUITE, label, f"size error, named {result.blur}", [error], "%"),
+            Row(SUITE, label, "gain, marco.deblur", [gain(scene, result.mean)], "dB"),
+            Row(
+                SUITE,
+                label,
+                "95% intervals cover",
+                [100 * coverage(scene, result.mean, result.std)],
+                "%",
+            ),
+            Row(SUITE, label, "warnings", [len(result.warnings)], ""),
+        ]
+    share = [100 * right / len(NAMED)]
+    return [*rows, Row(SUITE, "motion and defocus", "named and sized within 10%", share, "%", 90)]
+
+
+def with_psf() -> list[Row]:
+    rows, wins, rim = [], 0, 2 * RADIUS
+    for case in MEASURED:
+        label, psf, scene = under(*case)
+        result = marco.deblur(scene.observed, psf=psf, progress=False)
+        # Fading to the mean level keeps the wrapped borders from ringing.
+        level = scene.observed.mean()
+        padded = np.pad(scene.observed, rim, "linear_ramp", end_values=level)
+        wiener = restoration.unsupervised_wiener(padded, psf, clip=False, rng=0)[0]
+        gains = {
+            "marco.deblur": gain(scene, result.mean),
+            "Richardson-Lucy": best_gain(scene, psf, "Richardson-Lucy"),
+            "unsupervised Wiener": gain(scene, wiener[rim:-rim, rim:-rim]),
+        }
+        wins += max(gains, key=gains.get) == "marco.deblur"
+        covered = 100 * coverage(scene, result.mean, result.std)
+        rows += [Row(SUITE, f"--psf, {label}", f"gain, {n}", [x], "dB") for n, x in gains.items()]
+        rows.append(Row(SUITE, f"--psf, {label}", "95% intervals cover", [covered], "%", 88, 99))
+        rows.append(Row(SUITE, f"--psf, {label}", "warnings", [len(result.warnings)], ""))
+    return [*rows, Row(SUITE, "--psf", "beats both filters", [100 * wins / len(MEASURED)], "%", 75)]
+
+
 def command(image: Path) -> None:
     with contextlib.redirect_stdout(io.StringIO()):
         if main(["deblur", str(image), "-o", str(image.with_suffix(""))]):
@@ -123,4 +240,4 @@ def cost(repeats: int) -> list[Row]:
 
 def run(repeats: int) -> list[Row]:
     # The accuracy rows are seeded, so repeating them would add nothing.
-    return cost(repeats) + [row for case in CASES for row in accuracy(case)]
+    return cost(repeats) + [row for case in CASES for row in accuracy(case)] + naming() + with_psf()

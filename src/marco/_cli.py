@@ -3,57 +3,75 @@
 import argparse
 import signal
 import sys
-import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from marco.imaging._deblur import deblur_file
+from marco.imaging._deblur import Written, check_options, deblur_file
 from marco.imaging._pixels import MAX_SIDE, MIN_SIDE
-from marco.imaging.files import _write
-from marco.imaging.report._wording import describe, printable
+from marco.imaging.files._read import KINDS
+from marco.imaging.files._write import folders_for
+from marco.imaging.model._blurs import FAMILIES
+from marco.imaging.report._wording import all_warnings, describe, printable
 
 _PARAMETERS = {
-    "s1": "the blur's sd from top to bottom, in pixels",
-    "s2": "the blur's sd from left to right, in pixels",
-    "rho": "the blur's tilt, a correlation between -1 and 1",
-    "noise_sd": "the noise's sd; integer images are scaled to [0, 1]",
+    "s1": "a Gaussian blur's sd from top to bottom, in pixels",
+    "s2": "its sd from left to right, in pixels",
+    "rho": "its tilt, a correlation between -1 and 1",
+    "noise_sd": "the noise's sd, in the units of mean.tif",
     "prior_sd": "the scale of the scene's spectrum, in the same units",
-    "prior_exponent": "the scene's power falls as frequency to minus twice this",
+    "prior_exponent": "the scene's power falls as frequency to minus twice this; 0 suits stars",
 }
 _FAILED, _INTERRUPTED = 1, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    flags = _parser().parse_args(arguments)
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up as for Ctrl-C
     try:
-        _run(options)
-    except ValueError as error:
-        return _fail(f"{options.image}: {error}")
-    except OSError as error:
-        return _fail(f"{error.filename or options.output}: {error.strerror or error}.")
-    except MemoryError:
-        return _fail(f"{options.image}: There is not enough memory. Crop the image.")
+        return _run(flags)
     except KeyboardInterrupt:
         return _fail("Interrupted.", _INTERRUPTED)
     finally:
         signal.signal(signal.SIGTERM, before)
-    return 0
 
 
-def _run(options: argparse.Namespace) -> None:
-    fixed = {name: getattr(options, name) for name in _PARAMETERS}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # printed below, without Python's framing
-        result = deblur_file(options.image, options.output, options.seed, options.draws, **fixed)
-    for label, text in describe(result):
-        print(f"{label:<12} {text}")
-    names = ", ".join(_write.names(options.draws))
-    print(printable(f"{'Files':<12} {options.output}: {names}", sys.stdout.encoding), flush=True)
-    for message in result.warnings.values():
-        print(f"Warning: {message}", file=sys.stderr)
+def _run(flags: argparse.Namespace) -> int:
+    fixed = {name: getattr(flags, name) for name in _PARAMETERS}
+    try:
+        options = check_options(
+            flags.seed, fixed, flags.blur, flags.psf, flags.mask, flags.keep_units, flags.planes
+        )
+    except (ValueError, OSError) as error:
+        return _fail(str(error))
+    inputs = [*flags.images, *(Path(name) for name in (flags.psf, flags.mask) if name)]
+    status = 0
+    for image, folder in zip(flags.images, folders_for(flags.images, flags.output), strict=True):
+        try:
+            written = deblur_file(image, folder, options, flags.draws, inputs)
+        except ValueError as error:
+            status = _fail(f"{image}: {error}")
+        except OSError as error:
+            status = _fail(f"{error.filename or folder}: {error.strerror or error}.")
+        except MemoryError:
+            status = _fail(f"{image}: There is not enough memory. Crop the image.")
+        else:
+            _show(written, folder, image if len(flags.images) > 1 else None)
+            del written
+    return status
+
+
+def _show(written: Written, folder: Path, one_of_several: Path | None) -> None:
+    lines = [("Image", str(one_of_several))] if one_of_several else []
+    for plane in written.planes:
+        lines += [("Plane", plane.label)] if plane.label else []
+        lines += describe(plane.result, written.picture.pixel_size) if plane.result else []
+    for label, text in [*lines, ("Files", f"{folder}: {', '.join(written.files)}")]:
+        print(printable(f"{label:<12} {text}", sys.stdout.encoding), flush=True)
+    source = f"{one_of_several}: " if one_of_several else ""
+    for _, message in all_warnings(written.planes):
+        print(printable(f"Warning: {source}{message}"), file=sys.stderr)
 
 
 def _fail(message: str, status: int = _FAILED) -> int:
@@ -78,13 +96,15 @@ def _parser() -> argparse.ArgumentParser:
     command = parser.add_subparsers(dest="command", required=True).add_parser(
         "deblur",
         help="restore a blurred image, with error bars",
-        description="Infer an image's Gaussian blur and noise, and restore it with error bars.",
+        description="Infer an image's blur and noise, and restore it with error bars.",
     )
     command.add_argument(
-        "image",
+        "images",
         type=Path,
-        help=f"a PNG, TIFF, JPEG or .npy file, {MIN_SIDE} to {MAX_SIDE} pixels a side and at most "
-        "4096 x 4096 in all",
+        nargs="+",
+        metavar="image",
+        help=f"a {KINDS} file, {MIN_SIDE} to {MAX_SIDE} pixels a side and at most 4096 x 4096 in "
+        "all; with several, each one's results go in DIR/STEM",
     )
     command.add_argument(
         "-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the results"
@@ -97,6 +117,32 @@ def _parser() -> argparse.ArgumentParser:
         help="also write N posterior draws of the image to draws.tif",
     )
     command.add_argument("--seed", type=_whole_number, default=0, metavar="N", help="default: 0")
+    command.add_argument(
+        "--blur",
+        choices=["auto", *FAMILIES],
+        default="auto",
+        help="the family of the blur; by default it is chosen by evidence",
+    )
+    command.add_argument(
+        "--psf",
+        metavar="FILE",
+        help="a measured blur: the image of a point, the same way up as the image, and centred on "
+        "pixel (rows // 2, columns // 2) counting from 0; it may have any size, sum and background",
+    )
+    command.add_argument(
+        "--mask",
+        metavar="FILE",
+        help="an image that is non-zero on the pixels to leave out and fill in; 'none' turns off "
+        "the search for frames, overlays, hot pixels and clipped highlights",
+    )
+    command.add_argument(
+        "--keep-units", action="store_true", help="do not scale integer images to [0, 1]"
+    )
+    command.add_argument(
+        "--planes",
+        action="store_true",
+        help="restore a z-stack, or a stack whose axes have no names, plane by plane",
+    )
     known = command.add_argument_group("values that you know (each is otherwise inferred)")
     for name, meaning in _PARAMETERS.items():
         known.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="X", help=meaning)

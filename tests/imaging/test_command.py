@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
+from astropy.wcs import WCS
 from PIL import Image
 from support.pictures import BLUR, as_bytes, scene
 
@@ -23,7 +25,11 @@ FILES = {"mean.tif", "std.tif", "restored.png", "report.html", "summary.json"}
 
 
 def run(image, folder, *flags):
-    return main(["deblur", str(image), "-o", str(folder), *flags])
+    return main(["deblur", str(image), "-o", str(folder), "--blur", "gaussian", *map(str, flags)])
+
+
+def summary_in(folder):
+    return json.loads((folder / "summary.json").read_text("utf-8"))
 
 
 def contents(folder):
@@ -41,6 +47,7 @@ def quickly(without_chains, monkeypatch):
     monkeypatch.setattr(_page, "render_report", lambda *_: "")
 
 
+@pytest.mark.slow
 def test_the_installed_command_from_start_to_finish(tmp_path):
     given = scene(128)
     Image.fromarray(as_bytes(given.observed)).save(tmp_path / "Été 1.PNG")
@@ -78,15 +85,18 @@ def test_the_installed_command_from_start_to_finish(tmp_path):
     assert "converged" in printed and "new/out put" in printed
 
 
+@pytest.mark.slow
 def test_importing_marco_loads_no_reader_and_no_plotting():
-    code = "import marco, sys; print({'PIL', 'tifffile', 'imagecodecs'} & set(sys.modules))"
+    code = (
+        "import marco, sys; print({'PIL', 'tifffile', 'imagecodecs', 'astropy'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
 @pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA"])
 def test_the_results_have_the_inputs_channels(quickly, tmp_path, mode):
     picture = Image.fromarray(as_bytes(scene(colour=True).observed[:81])).convert(mode.strip("A"))
-    expected = marco.deblur(np.asarray(picture))
+    expected = marco.deblur(np.asarray(picture), blur="gaussian")
     if mode.endswith("A"):
         picture.putalpha(Image.linear_gradient("L").resize(picture.size))
     picture.save(tmp_path / "in.png")
@@ -121,7 +131,7 @@ def test_flags_fix_values_and_warnings_are_printed_and_stored(without_chains, ph
     (warning,) = summary["warnings"]
     assert warning["kind"] == "misfit"
     assert printed.err == f"Warning: {warning['message']}\n"
-    assert "does not fit this image" in (out / "report.html").read_text(encoding="utf-8")
+    assert "asked for does not fit this image" in (out / "report.html").read_text(encoding="utf-8")
 
 
 def test_outdated_draws_go_but_a_users_own_file_stays(quickly, photo, tmp_path):
@@ -171,3 +181,91 @@ def test_a_signal_cannot_split_the_new_results(quickly, photo, tmp_path, monkeyp
     monkeypatch.setattr(Path, "replace", interrupted_replace)
     run(photo, tmp_path / "out")
     assert set(contents(tmp_path / "out")) == FILES
+
+
+def test_one_bad_file_does_not_stop_the_others(quickly, photo, tmp_path, capsys):
+    (tmp_path / "notes.png").write_text("not a picture")
+    Image.open(photo).save(tmp_path / "photo.bmp")
+    Image.open(photo).save(tmp_path / "other.pgm")
+    names = [str(tmp_path / name) for name in ("photo.png", "notes.png", "photo.bmp", "other.pgm")]
+    assert main(["deblur", *names, "-o", str(tmp_path / "out"), "--blur", "gaussian"]) == 1
+    assert "notes.png: It is not a PNG" in capsys.readouterr().err
+    means = {out.name: (out / "mean.tif").read_bytes() for out in (tmp_path / "out").iterdir()}
+    assert means.keys() == {"photo-png", "photo-bmp", "other"}
+    assert len(set(means.values())) == 1
+
+
+def test_integers_can_keep_their_units(quickly, tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", (2000 * scene().observed - 500).astype(np.int16))
+    run(tmp_path / "in.tif", tmp_path / "scaled")
+    run(tmp_path / "in.tif", tmp_path / "kept", "--keep-units")
+    scaled, kept = (tifffile.imread(tmp_path / name / "mean.tif") for name in ("scaled", "kept"))
+    assert summary_in(tmp_path / "scaled")["scaled_from"] == [-32768, 32767]
+    np.testing.assert_allclose(kept, 65535.0 * scaled - 32768, atol=0.1)
+    assert summary_in(tmp_path / "kept")["parameters"]["noise_sd"]["mean"] == pytest.approx(20, 0.1)
+
+
+def test_a_mask_file_is_used_and_its_map_goes_when_outdated(quickly, few_probes, photo, tmp_path):
+    mask = np.zeros((96, 96), np.int16)  # whose zero is not the bottom of its range
+    mask[40:44, 10:20] = -3
+    tifffile.imwrite(tmp_path / "mask.tif", mask)
+    run(photo, tmp_path / "out", "--mask", tmp_path / "mask.tif")
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "out/unobserved.tif"), 2 * (mask != 0))
+    run(photo, tmp_path / "out", "--mask", "none")
+    assert set(contents(tmp_path / "out")) == FILES
+
+
+def test_fits_keeps_its_coordinates(quickly, tmp_path):
+    world = WCS(naxis=2)
+    world.wcs.ctype, world.wcs.crval = ["RA---TAN", "DEC--TAN"], [150, 2]
+    world.wcs.cdelt = [-0.2 / 3600, 0.4 / 3600]
+    counts = (60000 * scene().observed[None]).astype(np.uint16)
+    header = fits.Header([*world.to_header().cards, ("BUNIT", "adu"), ("OBJECT", "a field")])
+    fits.writeto(tmp_path / "in.fits", counts, header, checksum=True)
+    assert run(tmp_path / "in.fits", tmp_path, "--keep-units") == 0
+    mean, header = fits.getdata(tmp_path / "mean.fits", header=True)
+    np.testing.assert_array_equal(mean, tifffile.imread(tmp_path / "mean.tif"))
+    assert mean.shape == counts.shape and mean.mean() == pytest.approx(counts.mean(), rel=0.01)
+    assert (header["BUNIT"], header["OBJECT"]) == ("adu", "a field")
+    places = [each.pixel_to_world_values(5, 80) for each in (world, WCS(header, naxis=2))]
+    np.testing.assert_allclose(*places, rtol=1e-12)
+    summary = summary_in(tmp_path)
+    assert summary["blur_in_units"]["unit"] == "arcsec"
+    for name, scale in (("s1", 0.4), ("s2", 0.2)):
+        in_pixels = summary["parameters"][name]["mean"]
+        assert summary["blur_in_units"][name]["mean"] == pytest.approx(scale * in_pixels)
+
+
+def test_an_ome_series_keeps_its_axes_and_survives_an_empty_channel(quickly, tmp_path):
+    frames = np.zeros((2, 2, 64, 64), np.float32)
+    frames[:, 1] = scene(64).observed, scene(64).observed.T
+    metadata = {"axes": "TCYX", "PhysicalSizeX": 0.25, "PhysicalSizeY": 0.5, "TimeIncrement": 3.0}
+    tifffile.imwrite(tmp_path / "in.ome.tif", frames, metadata=metadata)
+    assert run(tmp_path / "in.ome.tif", tmp_path, "--draws", 2) == 0
+    with tifffile.TiffFile(tmp_path / "mean.tif") as file:
+        mean, said = file.asarray(), tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+        assert file.series[0].axes == metadata.pop("axes")
+    assert said.items() >= metadata.items()
+    assert tifffile.imread(tmp_path / "draws.tif").shape == (2, *frames.shape)
+    assert not mean[:, 0].any() and np.isnan(tifffile.imread(tmp_path / "std.tif")[:, 0]).all()
+    planes = summary_in(tmp_path)["planes"]
+    assert [plane["restored"] for plane in planes] == [False, True] * 2
+    assert planes[0]["warnings"][0]["message"].startswith("Time 1, channel 1: It was copied")
+    first, second = (planes[n]["parameters"] for n in (1, 3))
+    assert first["s2"]["mean"] > first["s1"]["mean"] and second["s1"]["mean"] > second["s2"]["mean"]
+
+
+@pytest.mark.parametrize(
+    ("axis", "options"),
+    [
+        (0, {"imagej": True, "metadata": {"axes": "ZYX"}}),
+        (2, {"photometric": "minisblack", "planarconfig": "contig"}),
+    ],
+)
+def test_any_stack_can_be_taken_plane_by_plane(quickly, tmp_path, axis, options):
+    planes = [as_bytes(scene(80).observed), as_bytes(scene(80).observed).T]
+    extra = {"extrasamples": ["unspecified"]} if axis else {}
+    tifffile.imwrite(tmp_path / "in.tif", np.stack(planes, axis), **options, **extra)
+    assert run(tmp_path / "in.tif", tmp_path, "--planes") == 0
+    second = tifffile.imread(tmp_path / "mean.tif").take(1, axis)
+    np.testing.assert_allclose(second, marco.deblur(planes[1], blur="gaussian").mean, atol=1e-6)

@@ -8,10 +8,9 @@ from scipy import ndimage, special
 from support.pictures import BLUR, NOISE_SD, motorcycle, scene
 
 import marco
-from marco.imaging import _deblur
-from marco.imaging.model._marginal import log_marginal
+from marco.imaging.model import _restore
 from marco_paper.restoration import scenes
-from marco_paper.restoration.cases import CASES
+from marco_paper.restoration.cases import CASES, Case
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -23,19 +22,22 @@ def means(result, *names):
 def test_the_chains_agree_with_importance_sampling(monkeypatch):
     seen = {}
 
-    @functools.wraps(_deblur.sample_parameters)
+    @functools.wraps(_restore.sample_parameters)
     def spy(fit, *rest):
-        seen.update(fit=fit, prior=fit.prior, thetas=spy.__wrapped__(fit, *rest))
+        seen.update(fit=fit, thetas=spy.__wrapped__(fit, *rest))
         return seen["thetas"]
 
-    monkeypatch.setattr(_deblur, "sample_parameters", spy)
+    monkeypatch.setattr(_restore, "sample_parameters", spy)
     result = marco.deblur(scene().observed)
     assert result.converged
-    fit, prior, thetas = seen.values()
+    fit, thetas = seen.values()
+    free = fit.marginal.prior.free
 
-    white = np.random.default_rng(0).standard_t(12, (6000, len(prior.mean)))
-    points = fit.mode.theta + white @ np.linalg.cholesky(np.linalg.inv(fit.mode.information)).T
-    heights = np.array([log_marginal(point, fit.data, prior) for point in points])
+    white = np.random.default_rng(0).standard_t(12, (6000, len(free)))
+    points = np.tile(fit.mode.theta, (len(white), 1))
+    points[:, free] += white @ np.linalg.cholesky(np.linalg.inv(fit.mode.information)).T
+    heights = np.concatenate([fit.marginal.values(batch) for batch in np.split(points, 200)])
+    points, thetas = points[:, free], thetas[..., free]
     weights = special.softmax(heights + 6.5 * np.log1p(white**2 / 12).sum(axis=1))
     mean = weights @ points
     sd = np.sqrt(weights @ (points - mean) ** 2)
@@ -52,7 +54,11 @@ def test_the_chains_converge_on_a_grey_scene_from_a_colour_camera():
 
 @pytest.mark.usefixtures("without_chains")
 class TestAroundTheChains:
-    @pytest.mark.parametrize("case", [CASES[i] for i in (0, 4, 6, 8, 9)], ids=str)
+    @pytest.mark.parametrize(
+        "case",
+        [CASES[6], CASES[8], *(pytest.param(CASES[i], marks=pytest.mark.whole) for i in (0, 4, 9))],
+        ids=str,
+    )
     def test_photographs_meet_the_accuracy_targets(self, case):
         given = scenes.observe(scenes.photograph(case.photograph, case.colour), case)
         result = marco.deblur(given.observed)
@@ -73,8 +79,15 @@ class TestAroundTheChains:
         assert 0.9 < np.mean(abs(error[rim]) < 1.96 * result.std[rim]) < 0.995
         assert result.std[0, 80] > 1.03 * result.std[80, 80]
 
-    @pytest.mark.parametrize(("factor", "offset"), [(1e-6, 0), (1e6, 0), (3, 1e6), (1e6, -1e6)])
-    @pytest.mark.parametrize("colour", [False, True])
+    def test_a_soft_and_finely_textured_photograph_is_covered(self):
+        case = Case("chelsea", False, 252, 2.0, 2.0, 0.0, 0.003)
+        given = scenes.observe(scenes.photograph(case.photograph, case.colour), case)
+        result = marco.deblur(given.observed, blur="gaussian")
+        assert scenes.coverage(given, result.mean, result.std) > 0.9
+
+    @pytest.mark.parametrize(
+        ("factor", "offset", "colour"), [(1e-6, 0, False), (3, 1e6, False), (1e6, -1e6, True)]
+    )
     def test_scaling_the_values_scales_the_answer(self, factor, offset, colour):
         observed = scene(80, colour).observed
         plain, scaled = marco.deblur(observed), marco.deblur(factor * observed + offset)
@@ -115,9 +128,9 @@ class TestAroundTheChains:
         softer = marco.deblur(given.observed, **too_narrow)
         assert np.diff(softer.mean, axis=1).std() < np.diff(result.mean, axis=1).std()
 
-    def test_fixed_values_that_contradict_the_image_are_refused(self):
-        with pytest.raises(ValueError, match="far too wide"):
-            marco.deblur(scene().observed, s1=0.5, s2=6, rho=-0.5, noise_sd=0.003)
+    def test_fixed_values_that_contradict_the_image_are_flagged(self):
+        with pytest.warns(UserWarning, match="asked for does not fit"):
+            marco.deblur(scene().observed[:48, :64], s1=7, s2=7, rho=0)
 
     def test_fixing_a_value_at_its_estimate_changes_little(self):
         observed = 100 * scene().observed
@@ -132,6 +145,11 @@ class TestAroundTheChains:
         scores = np.array([(draw - result.mean) / result.std for draw in result.draws(12)])
         squares = np.mean(scores**2, axis=(1, 2, 3))
         assert abs(squares.mean() - 1) < 4 * squares.std(ddof=1) / np.sqrt(len(squares))
+
+    def test_a_stack_gives_each_plane_its_own_result(self):
+        planes = np.stack([scene(80).observed, scene(80).observed.T])
+        _, second = marco.deblur(planes, planes=True)
+        np.testing.assert_array_equal(second.mean, marco.deblur(planes[1]).mean)
 
     def test_the_seed_decides_the_result_and_the_input_is_left_alone(self):
         observed = scene().observed

@@ -6,6 +6,7 @@ import zlib
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 from PIL import Image
 
 import marco
@@ -39,12 +40,6 @@ def cut(write, share):
         path.write_bytes(whole[: max(8, int(share * len(whole)))])
 
     return write_part
-
-
-def with_pixel(value):
-    values = GOOD / 255
-    values[3, 5] = value
-    return values
 
 
 def two_series(path):
@@ -88,21 +83,29 @@ WHOLE_FILES = {
     "lzw-tiff": pillow("tiff", compression="tiff_lzw"),
     "jpeg-tiff": tiff(GOOD, compression="jpeg"),
     "npy": npy(GOOD),
+    "bmp": pillow("bmp"),
+    "pgm": pillow("ppm"),
+    "fits": lambda path: fits.writeto(path, np.tile(GOOD, (8, 8))),
 }
 BAD_FILES = {
     "missing": (lambda path: None, "no such file"),
     "folder": (lambda path: path.mkdir(), "not a file"),
-    "empty": (lambda path: path.touch(), "not a PNG, TIFF, JPEG or .npy"),
-    "text": (lambda path: path.write_text("hello\n"), "not a PNG, TIFF, JPEG or .npy"),
-    "gif": (pillow("gif"), "not a PNG, TIFF, JPEG or .npy"),
+    "empty": (lambda path: path.touch(), "not a PNG, TIFF, JPEG, FITS"),
+    "text": (lambda path: path.write_text("hello\n"), "not a PNG, TIFF, JPEG, FITS"),
+    "gif": (pillow("gif"), "not a PNG, TIFF, JPEG, FITS"),
     **{
         f"{kind}-cut-at-{share}": (cut(write, share), "truncated")
         for kind, write in WHOLE_FILES.items()
         for share in (0, 0.5, 0.97)
     },
-    "nan-npy": (npy(with_pixel(np.nan)), "NaN"),
-    "nan-tiff": (tiff(with_pixel(np.nan)), "NaN"),
-    "infinite": (npy(with_pixel(np.inf)), "infinite"),
+    "nearly-all-nan": (npy(np.where(GOOD < 10, GOOD, np.nan)), "NaN"),
+    "z-stack": (tiff(np.stack([GOOD] * 5), imagej=True, metadata={"axes": "ZYX"}), "z-stack"),
+    "fits-cube": (lambda path: fits.writeto(path, np.stack([GOOD] * 5)), "--planes"),
+    "fits-header": (lambda path: fits.PrimaryHDU().writeto(path), "no image"),
+    "channels-cut": (
+        cut(tiff(np.stack([GOOD] * 5), imagej=True, metadata={"axes": "CYX"}), 0.5),
+        "truncated",
+    ),
     "beyond-float32": (npy(GOOD * 1e300), "float32"),
     "constant": (npy(np.full((64, 64), 0.1)), "constant"),
     "constant-colour": (npy(np.ones((64, 64, 3)) * [0.1, 0.5, 0.9]), "constant"),
@@ -179,6 +182,11 @@ def test_the_input_is_never_overwritten(tmp_path, capfd, good, name, through_lin
     assert target.read_bytes() == content
 
 
+def test_a_mask_is_never_overwritten(tmp_path, capfd, good):
+    tifffile.imwrite(mask := tmp_path / "unobserved.tif", GOOD < 9)
+    assert "overwritten" in refusal(capfd, good, "-o", tmp_path, "--mask", mask)
+
+
 def test_an_unusable_output_folder_is_refused(tmp_path, capfd, good):
     assert "not a writable folder" in refusal(capfd, good, "-o", good)
     assert "not a writable folder" in refusal(capfd, good, "-o", good / "out")
@@ -198,7 +206,17 @@ def test_a_bad_flag_is_named(tmp_path, capfd, good, flag):
     ("image", "options", "error", "words"),
     [
         ("photo.png", {}, TypeError, "array"),
-        (np.ma.masked_equal(GOOD, 7), {}, ValueError, "masked"),
+        (np.ma.masked_greater(GOOD, 7), {}, ValueError, "masked"),
+        (GOOD, {"mask": GOOD[:40]}, ValueError, "image's size"),
+        (GOOD, {"mask": "absent.png"}, ValueError, "mask absent.png cannot be used. There is no"),
+        (GOOD, {"blur": "shake"}, ValueError, "Choose from"),
+        (GOOD, {"blur": "motion", "s1": 2}, ValueError, "Gaussian"),
+        (GOOD, {"psf": np.ones((3, 3)), "rho": 0}, ValueError, "leave out `rho`"),
+        (GOOD, {"psf": np.zeros((9, 9))}, ValueError, "no light"),
+        (GOOD, {"psf": 1 - np.pad([[1.0]], 4)}, ValueError, "negative"),
+        (GOOD, {"psf": np.full((3, 3), np.nan)}, ValueError, "NaN"),
+        (GOOD, {"psf": np.ones((2, 9, 9))}, ValueError, "2 planes"),
+        (GOOD, {"psf": 3}, TypeError, "psf"),
         (np.broadcast_to(0.0, (5000, 5000)), {}, ValueError, "too large"),
         (GOOD, {"s1": "2"}, TypeError, "s1"),
         (GOOD, {"seed": 1.5}, TypeError, "seed"),

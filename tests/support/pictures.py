@@ -9,7 +9,7 @@ from scipy.signal import fftconvolve
 from skimage import color, data, transform
 
 from marco_paper.restoration.cases import Case
-from marco_paper.restoration.scenes import observe
+from marco_paper.restoration.scenes import Scene, observe
 
 BLUR = {"s1": 1.4, "s2": 2.2, "rho": -0.3}
 NOISE_SD = 0.01
@@ -36,9 +36,32 @@ def through_jpeg(image, quality):
     return np.asarray(Image.open(file))
 
 
-def in_motion(length, angle, noise_sd):
-    path = np.linspace(-length / 2, length / 2, 2000)
-    edges = np.arange(-10.5, 11)
-    kernel = np.histogram2d(path * np.sin(angle), path * np.cos(angle), [edges, edges])[0]
-    moved = fftconvolve(motorcycle()[:200, 80:280], kernel / kernel.sum(), "valid")
-    return moved + noise_sd * np.random.default_rng(0).standard_normal(moved.shape)
+RADIUS = np.hypot(*(np.indices((31, 31)) - 15))
+_TIME = np.linspace(-1, 1, 400)
+
+
+def gaussian(sd):
+    return np.exp(-0.5 * (RADIUS / sd) ** 2)
+
+
+def trail(rows, columns):
+    """The blur of a camera that follows this path."""
+    down, across = ((1 - abs(np.arange(-15, 16) - at[:, None])).clip(0) for at in (rows, columns))
+    return down.T @ across
+
+
+def shake():
+    return trail(5 * _TIME**3 - 2 * _TIME, 4 * np.sin(2.5 * _TIME) + 3 * _TIME**2 - 1)
+
+
+def streak(length, degrees):
+    angle = np.radians(degrees)
+    return trail(length / 2 * np.sin(angle) * _TIME, length / 2 * np.cos(angle) * _TIME)
+
+
+def seen_through(psf, sharp, noise_sd=0.005, seed=0):
+    """The scene without a rim of 24 pixels, so that it is not periodic."""
+    inside = np.s_[24:-24, 24:-24]
+    blurred = fftconvolve(sharp, psf / psf.sum(), "same")[inside]
+    noise = noise_sd * np.random.default_rng(seed).standard_normal(blurred.shape)
+    return Scene(sharp[inside], blurred + noise)

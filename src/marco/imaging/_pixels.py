@@ -1,20 +1,24 @@
 """Which arrays count as an image, and the units of their values."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import ArrayLike
 
 MIN_SIDE = 32
 MAX_SIDE = 8192
 MAX_PIXELS = 4096 * 4096
+MAX_PLANES, MAX_STACK_PIXELS = 1000, 4 * MAX_PIXELS
 # The results are stored as float32, and the sd is some orders smaller than the values.
 _SMALLEST, _LARGEST = 1e-30, 1e30
+_LEAST_SEEN = 0.1  # of the pixels
 
 
-def check_size(height: int, width: int) -> None:
-    if min(height, width) < MIN_SIDE:
+def check_size(height: int, width: int, smallest: int = MIN_SIDE) -> None:
+    if min(height, width) < smallest:
         raise ValueError(
             f"The image is too small to reveal its blur: {width} x {height} pixels. "
-            f"Each side needs at least {MIN_SIDE}."
+            f"Each side needs at least {smallest}."
         )
     if max(height, width) > MAX_SIDE or height * width > MAX_PIXELS:
         raise ValueError(
@@ -23,48 +27,100 @@ def check_size(height: int, width: int) -> None:
         )
 
 
-def check_layout(shape: tuple[int, ...], dtype: np.dtype) -> None:
-    """Refuse an array that is not one picture, from its description alone."""
-    if dtype.kind not in "buif":
+def check_type(dtype: np.dtype | None) -> None:
+    if dtype is None or dtype.kind not in "buif":
         raise ValueError(f"The pixels have type {dtype}. Save them as integers or floats.")
+
+
+def array_axes(shape: tuple[int, ...]) -> str:
+    """What an unlabelled array's axes are: Y rows, X columns, S colour, and Q for anything else."""
     if len(shape) < 2:
         raise ValueError(f"An array of shape {shape} is not an image. It needs rows and columns.")
-    if len(shape) > 3 or (len(shape) == 3 and shape[2] not in (1, 3, 4)):
+    picture = "YXS" if len(shape) > 2 and shape[-1] in (1, 3, 4) else "YX"
+    if len(shape) == 3 and shape[2] < MIN_SIDE <= min(shape[:2]) and picture == "YX":
+        return "YXQ"
+    return "Q" * (len(shape) - len(picture)) + picture
+
+
+def check_layout(shape: tuple[int, ...], axes: str, planes: bool, smallest: int = MIN_SIDE) -> None:
+    """Refuse, from its description alone, an array that is not pictures which we may restore.
+
+    Channels (C) and time points (T) are separate pictures. Other axes are, if `planes` says so.
+    """
+    others = [(axis, size) for axis, size in zip(axes, shape, strict=True) if axis not in "YXS"]
+    doubtful = [(axis, size) for axis, size in others if axis not in "CT" and size > 1]
+    if doubtful and not planes:
+        cure = "Pass one plane, or --planes (planes=True) to restore each by itself."
+        if depth := dict(doubtful).get("Z"):
+            raise ValueError(
+                f"It is a z-stack of {depth} slices. Each holds light from the others, and a "
+                f"two-dimensional blur cannot put that back. {cure}"
+            )
         raise ValueError(
             f"A stack of shape {shape} is ambiguous: its planes could be frames, depths or "
-            "channels. Pass one plane, or colour as (rows, columns, 3)."
+            f"channels. {cure} Colour goes as (rows, columns, 3)."
         )
-    check_size(*shape[:2])
-
-
-def to_float(pixels: np.ndarray) -> np.ndarray:
-    """Integers scaled to [0, 1] by their type's range, and floats as they are."""
-    if pixels.dtype.kind not in "ui":
-        return np.asarray(pixels, dtype=np.float64)
-    limits = np.iinfo(pixels.dtype)
-    # Shifting a wide signed type by half its range would round ordinary counts away.
-    lowest = limits.min if limits.bits <= 16 else 0
-    values = pixels.astype(np.float64)
-    values -= lowest
-    values /= limits.max - lowest
-    return values
-
-
-def split_alpha(image: ArrayLike) -> tuple[np.ndarray, np.ndarray | None]:
-    """The checked image as floats [row, column, 1 or 3], and its alpha channel if it has one."""
-    if np.ma.is_masked(image):
-        raise ValueError("The image has masked pixels. Fill them in or crop them away.")
-    pixels = np.asarray(image)
-    if pixels.ndim == 0:
-        raise TypeError(f"`image` is a {type(image).__name__}. Pass an array of pixels.")
-    check_layout(pixels.shape, pixels.dtype)
-    values = np.atleast_3d(to_float(pixels))
-    if bad := values.size - np.count_nonzero(np.isfinite(values)):
+    height, width = (shape[axes.index(axis)] for axis in "YX")
+    check_size(height, width, smallest)
+    count = math.prod(size for _, size in others)
+    if not 0 < count <= MAX_PLANES or count * height * width > MAX_STACK_PIXELS:
         raise ValueError(
-            f"The image has NaN or infinite pixels ({bad:,}). Fill them in or crop them away."
+            f"The stack is too large or empty: {count} planes of {width} x {height} pixels. The "
+            f"limit is {MAX_PLANES} planes and {MAX_STACK_PIXELS:,} pixels. Split it first."
         )
-    colour, alpha = values[..., :3], values[..., 3].copy() if values.shape[2] == 4 else None
-    low, high = colour.min(axis=(0, 1)), colour.max(axis=(0, 1))
+
+
+def by_plane(values: np.ndarray, axes: str) -> np.ndarray:
+    """A view with the rows, the columns and any colour last."""
+    order = sorted(range(len(axes)), key=lambda index: "YXS".find(axes[index]))
+    return values.transpose(order)
+
+
+class Levels(NamedTuple):
+    """The stored values that stand for 0 and 1."""
+
+    zero: float = 0
+    one: float = 1
+
+    @classmethod
+    def of(cls, dtype: np.dtype) -> "Levels":
+        """An integer type's range. Floats stay as they are."""
+        if dtype.kind not in "ui":
+            return cls()
+        limits = np.iinfo(dtype)
+        # Shifting a wide signed type by half its range would round ordinary counts away.
+        return cls(limits.min if limits.bits <= 16 else 0, limits.max)
+
+    def scaled(self, pixels: np.ndarray) -> np.ndarray:
+        if self == (0, 1):
+            return np.asarray(pixels, dtype=np.float64)
+        values = pixels.astype(np.float64)
+        values -= self.zero
+        values /= self.one - self.zero
+        return values
+
+
+def split_alpha(values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """[row, column, 1 or 3], and the alpha channel if there is one."""
+    channels = np.atleast_3d(values)
+    if channels.shape[2] in (2, 4):
+        return channels[..., :-1], channels[..., -1].copy()
+    return channels, None
+
+
+def with_alpha(colour: np.ndarray, alpha: np.ndarray | None) -> np.ndarray:
+    return colour if alpha is None else np.dstack([colour, alpha])
+
+
+def check_values(colour: np.ndarray, seen: np.ndarray) -> None:
+    count = np.count_nonzero(seen)
+    if count < max(_LEAST_SEEN * seen.size, MIN_SIDE**2 / 2):
+        raise ValueError(
+            f"Only {count:,} of the {seen.size:,} pixels are observed; the rest are NaN or masked. "
+            "A mask must be non-zero on the pixels to leave out. Crop to the part that has data."
+        )
+    low = colour.min(axis=(0, 1), where=seen[..., None], initial=np.inf)
+    high = colour.max(axis=(0, 1), where=seen[..., None], initial=-np.inf)
     if np.array_equal(low, high):
         raise ValueError("The image is constant: every pixel is the same, so it shows no blur.")
     if max(-low.min(), high.max()) > _LARGEST or (high - low).max() < _SMALLEST:
@@ -72,8 +128,3 @@ def split_alpha(image: ArrayLike) -> tuple[np.ndarray, np.ndarray | None]:
             f"The values run from {low.min():.3g} to {high.max():.3g}, which float32 results "
             f"cannot hold. Scale them to between {_SMALLEST:g} and {_LARGEST:g}."
         )
-    return colour, alpha
-
-
-def with_alpha(colour: np.ndarray, alpha: np.ndarray | None) -> np.ndarray:
-    return colour if alpha is None else np.dstack([colour, alpha])

@@ -1,12 +1,19 @@
 """Files as people have them read like clean ones."""
 
+import sys
+
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 from PIL import Image, ImageOps
 
-from marco.imaging.files._read import read_image
+from marco.imaging.files._read import read_picture
+
+
+def read_image(path):
+    return read_picture(path).values()
 
 
 def pixels(dtype, *channels):
@@ -160,3 +167,87 @@ def test_a_tiff_preview_is_not_a_stack(path):
 def test_the_name_does_not_matter(tmp_path, name):
     png(tmp_path / name, pixels(np.uint8))
     np.testing.assert_array_equal(read_image(tmp_path / name), pixels(np.uint8) / 255)
+
+
+@pytest.mark.parametrize(
+    ("kind", "mode"),
+    [("bmp", m) for m in ("L", "RGB", "P", "1")]
+    + [("webp", m) for m in ("L", "RGB", "RGBA")]
+    + [("ppm", "L"), ("ppm", "RGB"), ("tiff", "PA")],
+)
+def test_other_formats_read_as_a_viewer_shows_them(path, kind, mode):
+    picture = Image.fromarray(pixels(np.uint8, 3)).convert(mode.replace("PA", "P")).convert(mode)
+    if "A" in mode:
+        picture.putalpha(Image.fromarray(pixels(np.uint8) | 1))
+    picture.save(path, kind, lossless=True)
+    found = np.atleast_3d(read_image(path))
+    shown = np.asarray(picture.convert("RGBA" if "A" in mode else "RGB")) / 255
+    np.testing.assert_array_equal(np.broadcast_to(found, shown.shape), shown)
+
+
+@pytest.mark.parametrize(
+    "header", ["P5 45 37 4095\n", "P5\r\n# é 12\r\n45 37\r\n4095\r\n", "P2\n45 37\n4095\n"]
+)
+def test_a_pgm_is_scaled_by_its_own_white(path, header):
+    values = pixels(np.uint16) >> 4
+    as_text = " ".join(map(str, values.ravel())).encode()
+    path.write_bytes(
+        header.encode() + (as_text if "P2" in header else values.astype(">u2").tobytes())
+    )
+    np.testing.assert_array_equal(read_image(path), values / 4095)
+
+
+def test_a_display_table_is_not_colour_but_a_palette_is(path):
+    values, table = pixels(np.uint8), np.zeros((3, 256), np.uint16)
+    table[1] = 257 * np.arange(256)
+    tifffile.imwrite(path, values, imagej=True, colormap=table)
+    np.testing.assert_array_equal(read_image(path), values / 255)
+    table = np.random.default_rng(0).permutation(table, axis=1)
+    tifffile.imwrite(path, values, imagej=True, colormap=table)
+    np.testing.assert_array_equal(read_image(path), table.T[values] / 65535)
+
+
+@pytest.mark.parametrize("count", [3, 4])
+@pytest.mark.parametrize(
+    "dialect", [{"imagej": True}, {"ome": True}, {"photometric": "minisblack"}]
+)
+def test_named_channels_are_not_colour(path, dialect, count):
+    values = np.moveaxis(pixels(np.uint16, count), -1, 0)
+    tifffile.imwrite(path, values, metadata={"axes": "CYX"}, **dialect)
+    assert read_picture(path).axes == "CYX"
+    np.testing.assert_array_equal(read_image(path), values / 65535)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.uint16, np.int16, np.uint32, np.float32])
+@pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])
+def test_fits_holds_what_an_array_holds(tmp_path, path, name, dtype):
+    values = pixels(np.int16).astype(dtype)
+    units = [
+        fits.PrimaryHDU(),
+        fits.ImageHDU(values[::-1], name="ERR"),
+        fits.ImageHDU(values, name="SCI"),
+    ]
+    fits.HDUList(units).writeto(tmp_path / name)
+    npy(path, values)
+    np.testing.assert_array_equal(read_image(tmp_path / name), read_image(path))
+
+
+def test_scaled_fits_is_in_physical_units_with_its_blanks_unobserved(path):
+    values = pixels(np.int16)
+    unit = fits.PrimaryHDU(values, do_not_scale_image_data=True)
+    unit.header.update(BSCALE=0.5, BZERO=10, BLANK=int(values[2, 3]))
+    unit.writeto(path)
+    expected = np.where(values == values[2, 3], np.nan, 10 + 0.5 * values)
+    np.testing.assert_array_equal(read_image(path), expected)
+
+
+def test_tile_compressed_fits(path):
+    fits.HDUList([fits.PrimaryHDU(), fits.CompImageHDU(pixels(np.uint16))]).writeto(path)
+    np.testing.assert_array_equal(read_image(path), pixels(np.uint16) / 65535)
+
+
+def test_fits_without_astropy_names_the_extra(path, monkeypatch):
+    fits.writeto(path, pixels(np.int16))
+    monkeypatch.setitem(sys.modules, "astropy.io", None)
+    with pytest.raises(ValueError, match=r"marco-mcmc\[fits\]"):
+        read_image(path)

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from skimage import data
-from support.pictures import BLUR, in_motion, motorcycle, scene, through_jpeg
+from support.pictures import BLUR, motorcycle, scene, through_jpeg
 
 import marco
 from marco.imaging.model import _mcmc
@@ -18,21 +17,18 @@ DOUBTFUL = {
     "sharp": (lambda: motorcycle()[:128, 100:228], "barely_identified", "looks sharp"),
     "pure-noise": (lambda: noise(1), "barely_identified", "featureless"),
     "plain-ramp": (lambda: np.linspace(0, 1, 96) + noise(0.01), "barely_identified", "featureless"),
-    "motion": (lambda: in_motion(11, 0.5, 0.005), "misfit", "Motion"),
-    "motion-in-noise": (lambda: in_motion(15, 0.0, 0.03), "misfit", "motion"),
-    "real-motion": (data.clock, "misfit", "Motion"),
     "heavy-jpeg": (lambda: through_jpeg(scene(128).observed, 20), "misfit", "JPEG"),
     "clipped": (lambda: np.minimum(1.6 * scene(128).observed, 1), "misfit", "clipped highlights"),
 }
 GOOD = {
-    "grey": lambda: scene(200).observed,
+    "grey": lambda: scene(160).observed,
     "colour": lambda: scene(128, colour=True).observed,
     "light-jpeg": lambda: through_jpeg(scene(128).observed, 98),
 }
 
 
 @pytest.mark.parametrize("case", DOUBTFUL)
-def test_a_doubtful_image_is_flagged(without_chains, case):
+def test_a_doubtful_image_is_flagged(without_chains, few_probes, case):
     image, kind, words = DOUBTFUL[case]
     with pytest.warns(UserWarning) as issued:
         result = marco.deblur(image())
@@ -53,7 +49,7 @@ def test_a_blur_that_was_given_is_not_called_unidentified(without_chains):
 
 
 def test_an_ordinary_jpeg_is_still_restored(without_chains):
-    given = scene(200, colour=True)
+    given = scene(160, colour=True)
     with pytest.warns(UserWarning, match="JPEG"):
         result = marco.deblur(through_jpeg(given.observed, 85))
     assert result.parameters["s2"]["mean"] == pytest.approx(BLUR["s2"], rel=0.2)

@@ -34,9 +34,10 @@ onload = () => document.querySelector("pre").textContent = JSON.stringify(
       embedded: image.src.startsWith("data:"),
       top: image.getBoundingClientRect().top,
     })),
+    families: [...page.querySelectorAll(".families tbody th")].map(cell => cell.innerText),
     outside: page.querySelectorAll("script, link, iframe, object, [href]").length,
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-    s1: page.querySelector("tbody td").innerText,
+    s1: page.querySelector(".parameters tbody td").innerText,
   })));
 </script>"""
 
@@ -54,8 +55,9 @@ def inspect(folder):
     return json.loads(html.unescape(re.search("<pre>(.*?)</pre>", page)[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")
-def test_the_report_shows_everything_by_itself(without_chains, tmp_path, monkeypatch):
+def test_the_report_shows_everything_by_itself(without_chains, few_probes, tmp_path, monkeypatch):
     monkeypatch.setattr(_page, "_LARGEST_SIDE", 100)  # so that this image counts as large
     overexposed = np.minimum(1.6 * scene(128, colour=True).observed, 1)
     Image.fromarray(as_bytes(overexposed)).save(tmp_path / NAME)
@@ -68,9 +70,10 @@ def test_the_report_shows_everything_by_itself(without_chains, tmp_path, monkeyp
     for page in (desktop, phone):
         assert page["title"] == page["heading"] == f"{NAME}, deblurred"
         assert page["warnings"] == [f"Warning. {each['message']}" for each in summary["warnings"]]
-        assert "clipped highlights" in page["warnings"][-1]
-        assert len(page["images"]) == 2 + 2 + 2 + 6  # whole, centre, sd and blur, traces
+        assert "clipped highlights" in " ".join(page["warnings"])
+        assert len(page["images"]) == 2 + 2 + 3 + 6  # whole, centre, sd, blur and mask, traces
         assert all(image["decoded"] and image["embedded"] for image in page["images"])
+        assert page["families"] == ["gaussian (chosen)", "motion", "defocus", "airy"]
         assert page["outside"] == page["overflow"] == 0
         assert float(page["s1"]) == pytest.approx(summary["parameters"]["s1"]["mean"], rel=1e-3)
     assert desktop["images"][0]["top"] == desktop["images"][1]["top"]

@@ -4,11 +4,13 @@ The model needs a white noise floor. Without one it takes any residue at high fr
 JPEG's, for detail in the scene, and concludes that there is no blur.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from marco.imaging.model._fit import PILOT_TERMS, best_mode
-from marco.imaging.model._parameters import build_prior
-from marco.imaging.model._periodogram import rough_noise, tapered
+from marco.imaging.model._blurs import Blur
+from marco.imaging.model._choice import choose
+from marco.imaging.model._periodogram import rough_noise
 from marco.imaging.model._residuals import spectral_misfit
 
 # Noise sds, relative to the image's sd. The lowest is about a fifth of 8-bit rounding.
@@ -16,12 +18,14 @@ _LOWEST, _HIGHEST = 1e-3, 0.2
 _GOOD_ENOUGH_MISFIT = 0.05
 
 
-def dither(components: np.ndarray, jpeg_blocks: bool, rng: np.random.Generator) -> np.ndarray:
+def dither(
+    components: np.ndarray, jpeg_blocks: bool, blurs: Sequence[Blur], rng: np.random.Generator
+) -> np.ndarray:
     """`components` with white noise added where they need it. Most images need none."""
     noise = rough_noise(components)
     added = np.where(noise < _LOWEST, _LOWEST, 0.0)
     if jpeg_blocks:
-        added[:] = _level_that_fits(components[:1], max(noise[0], _LOWEST), rng)
+        added[:] = _level_that_fits(components[0], max(noise[0], _LOWEST), blurs, rng)
     # Cameras and JPEG smooth the colour, noise included, more than the brightness.
     smoothed = noise < 0.5 * noise[0]
     added[smoothed] = np.maximum(added[smoothed], min(2 * noise[0], _HIGHEST))
@@ -33,14 +37,15 @@ def dither(components: np.ndarray, jpeg_blocks: bool, rng: np.random.Generator) 
     return dithered
 
 
-def _level_that_fits(brightness: np.ndarray, noise: float, rng: np.random.Generator) -> float:
+def _level_that_fits(
+    brightness: np.ndarray, noise: float, blurs: Sequence[Blur], rng: np.random.Generator
+) -> float:
     white = rng.standard_normal(brightness.shape)
     level = noise
     while level < _HIGHEST:
         level *= 2
         trial = brightness + min(level, _HIGHEST) * white
-        data = tapered(trial, PILOT_TERMS)
-        mode = best_mode(data, build_prior(trial, {}, 1.0))
-        if spectral_misfit(mode.theta, data) < _GOOD_ENOUGH_MISFIT:
+        best = choose(trial, blurs, {}).best
+        if spectral_misfit(best.mode.theta, best.marginal) < _GOOD_ENOUGH_MISFIT:
             break
     return min(level, _HIGHEST)

@@ -1,60 +1,89 @@
-"""From the window to a periodic image: fill the margin and refit the parameters, in turns."""
+"""From the window to a periodic image: fill what is hidden and refit the parameters, in turns."""
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from marco.imaging.model._margin import Margin, padded_shape
-from marco.imaging.model._marginal import Mode, find_mode
-from marco.imaging.model._parameters import Prior, hold_empty_colours
-from marco.imaging.model._periodogram import MAX_TERMS, Periodogram, select, tapered
-from marco.imaging.model._spectrum import features, frequencies, spectra
-
-_STARTING_WIDTHS = (0.6, 2.0, 6.0)
-PILOT_TERMS = 2**15  # enough for a first fit, made on a tapered image, which needs no margin
+from marco.imaging.model._blurs import GAUSSIAN, Blur
+from marco.imaging.model._choice import Candidate, around
+from marco.imaging.model._margin import ROUGH, Margin, Window, window_for
+from marco.imaging.model._marginal import Marginal, Mode
+from marco.imaging.model._parameters import build_prior, hold_faint, rough_levels, with_grain
+from marco.imaging.model._periodogram import MAX_TERMS, PILOT_TERMS, select, tapered
+from marco.imaging.model._spectrum import Grid, split
 
 
 class Fit(NamedTuple):
     mode: Mode
-    data: Periodogram
-    prior: Prior
-    padded: tuple[int, int]
+    marginal: Marginal
+    window: Window
+
+
+def pilot(
+    components: np.ndarray, seen: np.ndarray, chosen: Candidate, held: dict[str, float]
+) -> Fit:
+    """The blur that was chosen for the brightness, fitted to all the tapered components."""
+    blur, first = chosen.marginal.blur, chosen.mode.theta
+    marginal, start = chosen.marginal, first
+    if len(components) > 1:
+        prior = around(first, blur, build_prior(blur, rough_levels(components), held, chosen.scene))
+        marginal = Marginal(tapered(components, PILOT_TERMS // len(components)), blur, prior)
+        start = np.concatenate([first, prior.mean[len(first) :]])
+    mode = marginal.find_mode(start)
+    window = window_for(seen, blur.reach(split(mode.theta, blur)[0]))
+    return Fit(mode, marginal, window)
 
 
 def fit(
-    components: np.ndarray, prior: Prior, rng: np.random.Generator, advance: Callable[[float], None]
+    components: np.ndarray, first: Fit, rng: np.random.Generator, advance: Callable[[float], None]
 ) -> Fit:
-    """Monte Carlo EM, with the margin as the missing data. `advance` hears of the progress."""
-    mode = best_mode(tapered(components, PILOT_TERMS // len(components)), prior)
-    prior = hold_empty_colours(prior, mode.theta, mode.information)
-    window = components.shape[1:]
-    padded = padded_shape(window, np.exp(mode.theta[:2]))
-    observed_share = math.prod(window) / math.prod(padded)
-    # Each round leaves about the margin's share of the error before it.
+    """Monte Carlo EM, with the hidden pixels as missing data. `advance` hears of the progress."""
+    mode, marginal, window = first
+    size = math.prod(window.padded)
+    observed_share = np.count_nonzero(window.seen) / size
+    # Each round leaves about the hidden share of the error before it.
     rounds = min(8, math.ceil(math.log(0.03) / math.log(1 - observed_share)))
-    fills = min(4, math.ceil(2**17 / math.prod(padded)))
-    selection = select(padded, MAX_TERMS // len(components))
-    grid = features(*frequencies(padded))
-    for _ in range(rounds):
+    fills = min(4, math.ceil(2**17 / size))
+    selection, grid = select(window.padded, MAX_TERMS // len(components)), Grid(window.padded)
+    for done in range(rounds):
         power = []
-        for field, model in zip(components, spectra(mode.theta, grid), strict=True):
-            margin = Margin(model.data_precision(), window, padded)
-            draws = [selection.power(margin.fill(field, rng)) for _ in range(fills)]
-            power.append(np.mean(draws, axis=0))
+        for field, model in zip(components, grid.spectra(mode.theta, marginal.blur), strict=True):
+            copies = np.broadcast_to(field, (fills, *field.shape))
+            filled = Margin(model.data_precision(), window).fill(copies, rng, ROUGH)
+            power.append(np.mean([selection.power(each) for each in filled], axis=0))
             advance(1 / (rounds * len(components)))
-        # The filled margin is not evidence, so it must not narrow the posterior.
-        data = selection.periodogram(np.stack(power), observed_share)
-        mode = find_mode(mode.theta, data, prior)
-    return Fit(mode, data, prior, padded)
+        # What was filled in is not evidence, so it must not narrow the posterior.
+        data = selection.periodogram(np.stack(power), float(observed_share))
+        marginal = Marginal(data, marginal.blur, marginal.prior)
+        mode = marginal.find_mode(mode.theta)
+        if not done:
+            marginal.prior, theta = with_grain(marginal.blur, marginal.prior, mode.theta)
+            mode = marginal.find_mode(theta)
+    marginal.prior = hold_faint(marginal.blur, marginal.prior, mode.theta, mode.information)
+    return Fit(marginal.find_mode(mode.theta), marginal, window)
 
 
-def best_mode(data: Periodogram, prior: Prior) -> Mode:
-    """The highest mode that narrow, middling and wide starting blurs lead to."""
-    modes = []
-    for width in _STARTING_WIDTHS:
-        start = prior.mean.copy()
-        start[:2] = np.where(prior.sd[:2] > 0, math.log(width), start[:2])
-        modes.append(find_mode(start, data, prior))
-    return max(modes, key=lambda mode: mode.log_density)
+def patch(
+    components: np.ndarray, theta: np.ndarray, blur: Blur, window: Window, rng: np.random.Generator
+) -> np.ndarray:
+    """The components with a draw in their holes."""
+    models = Grid(window.padded).spectra(theta, blur)
+    filled = (
+        Margin(model.data_precision(), window).fill(field, rng, ROUGH)
+        for field, model in zip(components, models, strict=True)
+    )
+    return np.stack([window.crop(field) for field in filled])
+
+
+def first_patch(components: np.ndarray, seen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A patch from before any fit. It errs on the smooth side, since false detail hides a blur."""
+    levels = rough_levels(components)
+    whole = ndimage.binary_erosion(seen, np.ones((3, 3)))[1:-1, 1:-1]
+    if np.count_nonzero(whole) >= 30:
+        detail = np.diff(np.diff(components, 2, axis=1), 2, axis=2)[:, whole]
+        levels[:, 0] = np.log(np.median(abs(detail), axis=1) / (0.6745 * 6) + 1e-3)
+    theta = build_prior(GAUSSIAN, levels, {}).mean
+    return patch(components, theta, GAUSSIAN, window_for(seen, GAUSSIAN.reach(theta)), rng)

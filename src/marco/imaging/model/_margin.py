@@ -1,116 +1,166 @@
-"""Borders: the image is a window on a larger periodic one, whose margin was not observed.
+"""What was not observed: the image is a window, with holes, on a larger periodic one.
 
-With Q the precision of the periodic data, the margin u given the window o is
+With Q the precision of the periodic data, the hidden pixels u given the others o are
 
     u | o ~ N(-Q_uu⁻¹ Q_uo o, Q_uu⁻¹).
 
-The margin is two strips that cross in a corner. Each alone is periodic along its length, so one FFT
-turns its block of Q into small matrices. Their inverses precondition conjugate gradients on Q_uu.
+A pixel with more noise than Q allows for is partly hidden. Its extra noise, of variance D, joins u,
+and 1 / D joins the diagonal of Q_uu. Conjugate gradients solve the system.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.sparse.linalg import LinearOperator, cg
 
-_MIN_WIDTH, _MAX_WIDTH = 16, 96
-_WIDTHS_PER_SD = 8  # opposite borders must not see each other through the blur
+from marco.imaging.model._preconditioner import Strip, Tiles
+
+# The error allowed in u, in posterior sds, as the preconditioner measures it.
+EXACT, FINE, ROUGH = 1e-6, 3e-4, 3e-3
+
+_MIN_WIDTH, _STRIP_NUMBERS = 16, 2**24
+_MOST_STEPS = 3000
 
 
-def padded_shape(shape: tuple[int, ...], blur_sds: np.ndarray) -> tuple[int, int]:
-    widths = np.clip(8 * np.ceil(_WIDTHS_PER_SD * blur_sds / 8 + 1), _MIN_WIDTH, _MAX_WIDTH)
-    rows, columns = (fft.next_fast_len(int(n)) for n in np.add(shape, widths))
-    return rows, columns
+class Window(NamedTuple):
+    seen: np.ndarray  # [row, column]
+    padded: tuple[int, int]
+
+    def crop(self, field: np.ndarray) -> np.ndarray:
+        return field[..., : self.seen.shape[0], : self.seen.shape[1]]
+
+    def mirrored(self, field: np.ndarray) -> np.ndarray:
+        """Periodic without a jump: the mirror image of one border fades into that of the other."""
+        for axis, width in enumerate(np.subtract(self.padded, field.shape)):
+            field = np.moveaxis(field, axis, 0)
+            beyond = np.pad(field, [(width, width), (0, 0)], "reflect")
+            fade = np.cos(np.linspace(0, np.pi / 2, width))[:, None] ** 2
+            bridge = fade * beyond[-width:] + (1 - fade) * beyond[:width]
+            field = np.moveaxis(np.concatenate([field, bridge]), 0, axis)
+        return field
+
+    def without_holes(self) -> "Window":
+        return self._replace(seen=np.ones_like(self.seen))
+
+
+def _widest_strip(length: int) -> int:
+    return max(96, min(256, math.isqrt(2 * _STRIP_NUMBERS // length)))
+
+
+def window_for(seen: np.ndarray, reach: np.ndarray) -> Window:
+    """With a margin so wide that opposite borders do not see each other through the blur."""
+    limits = [_widest_strip(length) for length in seen.shape[::-1]]
+    widths = np.clip(8 * np.ceil(2 * reach / 8 + 1), _MIN_WIDTH, limits)
+    rows, columns = (fft.next_fast_len(int(n)) for n in np.add(seen.shape, widths))
+    return Window(seen, (rows, columns))
 
 
 def convolve(field: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
     transform = fft.rfft2(field)
     transform *= spectrum
-    return fft.irfft2(transform, field.shape, overwrite_x=True)
+    return fft.irfft2(transform, field.shape[-2:], overwrite_x=True)
 
 
 class Margin:
-    """The law of the margin given the window, for data of a given precision spectrum."""
+    """The law of what is hidden, for data of a given precision spectrum and `extra` noise."""
 
-    def __init__(self, precision: np.ndarray, window: tuple[int, ...], padded: tuple[int, int]):
-        self._precision, self._window, self._padded = precision, window, padded
-        self._hidden = np.ones(padded, bool)
-        self._hidden[: window[0], : window[1]] = False
-        kernel = fft.irfft2(precision, padded)
-        self._below = _strip_covariance(kernel, padded[0] - window[0])
-        self._beside = _strip_covariance(kernel.T, padded[1] - window[1])
+    def __init__(self, precision: np.ndarray, window: Window, extra: np.ndarray | None = None):
+        self._precision, self._window = precision, window
+        hidden = np.ones(window.padded, bool)
+        window.crop(hidden)[...] = ~window.seen
+        kernel = fft.irfft2(precision, window.padded)
+        self._below = Strip(kernel, _hidden_rows(hidden, window.seen.shape[0]))
+        self._beside = Strip(kernel.T, _hidden_rows(hidden.T, window.seen.shape[1]))
+        holes = hidden.copy()
+        holes[self._below.rows] = holes[:, self._beside.rows] = False
+        self._tiles = Tiles(kernel, hidden, holes) if holes.any() else None
+        self._unknown = np.flatnonzero(hidden)
+        self._ridge = self._diagonal = np.zeros(1)
+        if extra is not None:
+            ridge = np.zeros(window.padded)
+            window.crop(ridge)[...] = window.seen / extra
+            self._unknown, self._ridge = np.arange(hidden.size), ridge.ravel()
+            self._diagonal = ~hidden.ravel() / (kernel[0, 0] + self._ridge)
 
-    def fill(self, observed: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        """The periodic image: `observed`, with the margin's mean, or with a draw if given `rng`."""
+    def fill(
+        self,
+        observed: np.ndarray,
+        rng: np.random.Generator | None = None,
+        tolerance: float = EXACT,
+    ) -> np.ndarray:
+        """The periodic image, with u at its mean, or at a draw if given `rng`.
+
+        `observed` is [..., row, column]. What it holds in the holes is only a first guess.
+        """
+        padded, shape = self._window.padded, self._window.seen.shape
         # Starting from the mirror image leaves a small correction to solve for.
-        widths = [(0, full - seen) for full, seen in zip(self._padded, self._window, strict=True)]
-        field = np.pad(observed, widths, "symmetric")
-        target = -convolve(field, self._precision)[self._hidden]
+        widths = [(0, 0), *((0, full - seen) for full, seen in zip(padded, shape, strict=True))]
+        fields = np.pad(observed.reshape(-1, *shape), widths, "symmetric")
+        target = -self._take(convolve(fields, self._precision))
         if rng is not None:
-            white = rng.standard_normal(self._padded)
-            target += convolve(white, np.sqrt(self._precision))[self._hidden]
-        size = (len(target), len(target))
-        correction, unfinished = cg(
-            LinearOperator(size, self._apply_precision, dtype=float),
-            target,
-            M=LinearOperator(size, self._solve_strips, dtype=float),
-            rtol=1e-7,
-            maxiter=300,
-        )
-        if unfinished:
-            raise ValueError(
-                "The model cannot be solved for this image: a fixed blur is far too wide for it, "
-                "or the noise far too low. Leave those to be inferred, or fix a larger noise_sd."
-            )
-        field[self._hidden] += correction
-        return field
+            white = rng.standard_normal(fields.shape)
+            target += self._take(convolve(white, np.sqrt(self._precision)))
+            if self._ridge.any():
+                target += np.sqrt(self._ridge) * rng.standard_normal(target.shape)
+        fields += self._embed(self._solve(target, tolerance))
+        return fields.reshape(*observed.shape[:-2], *padded)
 
     def added_variance(self, gain: np.ndarray) -> np.ndarray:
-        """What not knowing the margin adds to the variance of `gain` applied to the data.
+        """What the margin of a window without holes adds to the variance of `gain` on the data.
 
         Each border is treated as if it were the only one, which is approximate in the corners.
         """
-        kernel = fft.irfft2(gain, self._padded)
-        rows = _spread(kernel, self._below, self._window[0])
-        columns = _spread(kernel.T, self._beside, self._window[1])
-        return rows[:, None] + columns[None, :]
+        response = fft.irfft2(gain, self._window.padded)
+        rows, columns = self._window.seen.shape
+        return self._below.spread(response, rows)[:, None] + self._beside.spread(
+            response.T, columns
+        )
+
+    def _solve(self, residual: np.ndarray, tolerance: float) -> np.ndarray:
+        """Preconditioned conjugate gradients, for each row of `residual`."""
+
+        def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            return np.vecdot(first, second)[:, None] + 1e-300
+
+        solution, direction = np.zeros_like(residual), self._precondition(residual)
+        size = dot(residual, direction)
+        for _ in range(_MOST_STEPS):
+            if size.max() < tolerance**2 * residual.shape[1]:
+                return solution
+            image = self._take(convolve(self._embed(direction), self._precision))
+            image += self._ridge * direction
+            step = size / dot(direction, image)
+            solution += step * direction
+            residual -= step * image
+            guess = self._precondition(residual)
+            size, before = dot(residual, guess), size
+            direction = guess + size / before * direction
+        raise ValueError(
+            "The model cannot be solved for this image: a fixed blur or a masked area is far too "
+            "wide for it, or the noise far too low. Leave the blur to be inferred, crop the masked "
+            "area away, or fix a larger noise_sd."
+        )
+
+    def _precondition(self, values: np.ndarray) -> np.ndarray:
+        fields = self._embed(values)
+        solution = np.zeros(fields.shape) if self._tiles is None else self._tiles.solve(fields)
+        solution[:, self._below.rows] += self._below.solve(fields)
+        solution[:, :, self._beside.rows] += self._beside.solve(fields.mT).mT
+        return self._take(solution) + self._diagonal * values
 
     def _embed(self, values: np.ndarray) -> np.ndarray:
-        field = np.zeros(self._padded)
-        field[self._hidden] = values
-        return field
+        if self._ridge.size == 1:
+            values, known = np.zeros((len(values), math.prod(self._window.padded))), values
+            values[:, self._unknown] = known
+        return values.reshape(-1, *self._window.padded)
 
-    def _apply_precision(self, values: np.ndarray) -> np.ndarray:
-        return convolve(self._embed(values), self._precision)[self._hidden]
-
-    def _solve_strips(self, values: np.ndarray) -> np.ndarray:
-        field, solution = self._embed(values), np.zeros(self._padded)
-        rows, columns = self._window
-        solution[rows:] += _multiply(self._below, field[rows:])
-        solution[:, columns:] += _multiply(self._beside, field[:, columns:].T).T
-        return solution[self._hidden]
+    def _take(self, fields: np.ndarray) -> np.ndarray:
+        flat = fields.reshape(len(fields), -1)
+        return flat.take(self._unknown, axis=1) if self._ridge.size == 1 else flat
 
 
-def _strip_covariance(kernel: np.ndarray, width: int) -> np.ndarray:
-    """[frequency along the strip, width, width]: the inverse of Q on `width` whole rows."""
-    lags = np.arange(1 - width, width)
-    by_lag = fft.rfft(kernel[lags], axis=1).T
-    depth = np.arange(width)
-    return np.linalg.inv(by_lag[:, depth[:, None] - depth[None, :] + width - 1])
-
-
-def _multiply(blocks: np.ndarray, strip: np.ndarray) -> np.ndarray:
-    product = blocks @ fft.rfft(strip, axis=1).T[..., None]
-    return fft.irfft(product[..., 0].T, strip.shape[1], axis=1)
-
-
-def _spread(kernel: np.ndarray, covariance: np.ndarray, seen: int) -> np.ndarray:
-    """The variance, in each observed row, of `kernel` applied to the strip below them."""
-    total, length = kernel.shape
-    response = fft.rfft(kernel, axis=1)
-    lags = np.arange(seen)[:, None] - np.arange(seen, total)[None, :]
-    variance = np.zeros(seen)
-    for frequency, block in enumerate(covariance):
-        weights = response[:, frequency][lags]
-        copies = 1 if frequency in (0, length / 2) else 2
-        variance += copies * np.einsum("ij,ij->i", weights @ block, weights.conj()).real
-    return variance / length
+def _hidden_rows(hidden: np.ndarray, seen: int) -> np.ndarray:
+    """The margin's rows and, as far as memory allows, any others that are wholly hidden."""
+    rows = np.flatnonzero(hidden.all(axis=1))
+    return rows[-max(len(hidden) - seen, _widest_strip(hidden.shape[1])) :]

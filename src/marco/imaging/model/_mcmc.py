@@ -1,52 +1,80 @@
 """MCMC on the parameters' marginal posterior."""
 
-import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.core._model import Model
-from marco.core._warnings import ConvergenceWarning
+from marco.core._warnings import RHAT_LIMIT
 from marco.diagnostics import diagnose
+from marco.imaging.model._cautions import ESS_FLOOR
 from marco.imaging.model._fit import Fit
-from marco.imaging.model._marginal import log_marginal
-from marco.sampling._sample import sample
+from marco.kernels import warm_up
+from marco.kernels._target import Settings, Target
+from marco.runtime._runtime import Runtime, working
 
 CHAINS, WARMUP, DRAWS = 4, 200, 1000
+_LONGER, _HOPELESS = 4, 100  # chains that fall short run this much longer, unless the ESS is lower
+_BATCH = 16
+
+
+class _Whitened(Target):
+    """The marginal in units of its own spread. It runs in NumPy, so nothing is compiled."""
+
+    differentiable = True
+
+    def __init__(self, fit: Fit, runtime: Runtime, settings: Settings) -> None:
+        self._mode, self._marginal, free = fit.mode, fit.marginal, fit.marginal.prior.free
+        self._root = np.linalg.cholesky(np.linalg.inv(fit.mode.information))
+        self._axes = np.eye(len(fit.mode.theta))[:, free] @ self._root
+
+        def starts(chains: np.ndarray, attempt: int) -> np.ndarray:
+            rng = np.random.default_rng([settings.seed, 2, attempt])
+            return 2 * rng.standard_normal((len(chains), len(free)))
+
+        # The base class sizes its programs by a traced function, and none of them is run.
+        super().__init__(runtime, "log_marginal", jnp.sum, len(free), starts, settings)
+
+    def thetas(self, points: np.ndarray) -> np.ndarray:
+        return self._mode.theta + points @ self._axes.T
+
+    def values(self, points: np.ndarray, bar: Any = None) -> np.ndarray:
+        def evaluate(batch: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                found = self._marginal.values(batch) - self._mode.log_density
+            if bar is not None:
+                bar.update(len(batch))
+            return np.where(np.isfinite(found), found, -np.inf)
+
+        batches = np.split(self.thetas(points), range(_BATCH, len(points), _BATCH))
+        return np.concatenate(self.runtime.map(evaluate, batches))
+
+    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):
+            scores = [self._marginal.slopes(theta, False)[0] for theta in self.thetas(points)]
+            return self.values(points), np.array(scores) @ self._root
 
 
 def sample_parameters(fit: Fit, seed: int, progress: bool) -> np.ndarray:
-    """θ[chain, draw, parameter]. The chains move in units of the posterior's own spread."""
-    centre, prior = fit.mode.theta, fit.prior
-    axes = np.zeros((len(centre), len(prior.free)))
-    axes[prior.free] = np.linalg.cholesky(np.linalg.inv(fit.mode.information))
+    """θ[chain, draw, parameter]. The scene is not drawn here: few draws of it are wanted."""
+    thetas = _run(fit, Settings(seed, CHAINS, WARMUP, DRAWS), progress)
+    found = diagnose(thetas[..., fit.marginal.prior.free])
+    ess = found.ess_bulk.min()
+    if ess > _HOPELESS and (ess < ESS_FLOOR or found.rhat.max() > RHAT_LIMIT):
+        return _run(fit, Settings(seed, CHAINS, WARMUP, _LONGER * DRAWS), progress)
+    return thetas
 
-    def log_density(y: jax.Array) -> Any:
-        theta = centre + jnp.dot(axes, y)
-        return log_marginal(theta, fit.data, prior, jnp) - fit.mode.log_density
 
-    model = Model(
-        log_density,
-        # The scene is not drawn here: its moments have a closed form, and few draws are wanted.
-        sample_conditional=lambda key, y: {},
-        init=lambda key: 2 * jax.random.normal(key, (axes.shape[1],)),
-    )
-    with warnings.catch_warnings():
-        # Convergence is judged afterwards, on the parameters that the user sees.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        result = sample(
-            model,
-            seed,
-            kernel="independence",
-            chains=CHAINS,
-            warmup=WARMUP,
-            draws=DRAWS,
-            conditional=False,
-            progress=progress,
-        )
-    return centre + np.asarray(result.posterior["y"]) @ axes.T
+def _run(fit: Fit, settings: Settings, progress: bool) -> np.ndarray:
+    points = np.empty((settings.chains, settings.draws, len(fit.mode.information)))
+
+    def keep(chain: int, first: int, records: Any) -> None:
+        points[chain, first : first + len(records[0])] = records[0]
+
+    with working():
+        target = _Whitened(fit, Runtime(progress), settings)
+        warm_up("independence", target, settings).draw(keep)
+    return target.thetas(points)
 
 
 def summarise(draws: np.ndarray, fixed: bool) -> dict[str, Any]:

@@ -6,12 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from marco.imaging.model._blurs import GAUSSIAN, Blur
 from marco.imaging.model._periodogram import rough_noise
-from marco.imaging.model._spectrum import BLUR, PER_COMPONENT, SHAPE, SHARED
+from marco.imaging.model._spectrum import PER_COMPONENT, SHAPE, split
 
-_HELD_SD = 0.25
+# The exponent's prior for each kind of scene. Points scattered at random have a flat spectrum.
+EXPONENTS = {"photograph": (1.4, 0.08), "points": (0.0, 0.15)}
+
+_GRAIN = 1.5
+_HELD_SD, _HELD_FAULTS = 0.25, {"softness": 0.12, "roughness": 0.1, "aliasing": 0.1}
 _IN_IMAGE_UNITS = ("noise_sd", "prior_sd")
-_LOGARITHMIC = ("s1", "s2", *_IN_IMAGE_UNITS)
+_LOGARITHMIC = (
+    "s1",
+    "s2",
+    "length",
+    "radius",
+    "softness",
+    "roughness",
+    "aliasing",
+    *_IN_IMAGE_UNITS,
+)
 # Open intervals. The sds are relative to the image's own sd.
 _ALLOWED = {
     "s1": (0, 100),
@@ -19,7 +33,7 @@ _ALLOWED = {
     "rho": (-1, 1),
     "noise_sd": (1e-5, 1e3),
     "prior_sd": (1e-5, 1e3),
-    "prior_exponent": (0, 4),
+    "prior_exponent": (-1, 4),
 }
 
 
@@ -53,58 +67,103 @@ def check_fixed(given: dict[str, float | None], scale: float) -> dict[str, float
     return fixed
 
 
-def build_prior(components: np.ndarray, fixed: dict[str, float], scale: float) -> Prior:
-    """Wide laws centred on rough estimates, but for the exponent: photographs agree on that."""
-    laws = [(math.log(1.8), 1.0), (math.log(1.8), 1.0), (0.0, 0.6)]
+def rough_levels(components: np.ndarray) -> np.ndarray:
+    """[component, 2]: first guesses at the logarithms of noise_sd and prior_sd."""
+    return np.log(np.column_stack([rough_noise(components), 0.2 * components.std(axis=(1, 2))]))
+
+
+def to_theta(fixed: dict[str, float], scale: float) -> dict[str, float]:
+    """The user's values as they stand in θ."""
+
+    def convert(name: str, value: float) -> float:
+        if name in _LOGARITHMIC:
+            return math.log(value / _unit(name, scale))
+        return math.atanh(value) if name == "rho" else value
+
+    return {name: convert(name, value) for name, value in fixed.items()}
+
+
+def build_prior(
+    blur: Blur, levels: np.ndarray, held: dict[str, float], scene: str = "photograph"
+) -> Prior:
+    """Wide laws centred on rough estimates, but for the exponent. `held` is from `to_theta`."""
+    laws = list(blur.laws.values())
     laws += [(0.0, 1.0 if name.startswith(("bend", "ridge")) else 0.5) for name in SHAPE]
-    for noise, field in zip(rough_noise(components), components, strict=True):
-        laws += [(math.log(noise), 1.0), (math.log(0.2 * field.std()), 1.5), (1.4, 0.08)]
-    for index, kind in enumerate(_kinds(len(components))):
-        if kind in fixed:
-            value = fixed[kind] / _unit(kind, scale)
-            value = math.log(value) if kind in _LOGARITHMIC else value
-            laws[index] = (math.atanh(value) if kind == "rho" else value, 0.0)
+    for noise, spread in levels:
+        laws += [(noise, 1.0), (spread, 1.5), EXPONENTS[scene]]
+    kinds, held = _kinds(blur, len(levels)), held | {"grain": 0.0}
+    laws = [
+        (held[kind], 0.0) if kind in held else law for kind, law in zip(kinds, laws, strict=True)
+    ]
     return Prior(*np.array(laws).T)
 
 
-def hold_empty_colours(prior: Prior, theta: np.ndarray, information: np.ndarray) -> Prior:
-    """Keep the scale of a colour component that holds only noise near its estimate `theta`.
+def with_grain(blur: Blur, prior: Prior, theta: np.ndarray) -> tuple[Prior, np.ndarray]:
+    """The prior and `theta`, with the grain set by how steep the brightness's spectrum is.
 
-    Such a scale is bounded from above alone. That hardly affects the image, but slows the chains.
+    A spectrum that falls faster than most photographs' seldom does so to the end: fur, weave and
+    film grain lie beyond what the blur lets through, and the error bars must allow for them.
     """
-    spread = np.zeros_like(theta)
+    _, shape, components = split(np.arange(len(theta)), blur)
+    exponent = components[0, PER_COMPONENT.index("prior_exponent")]
+    excess = max(theta[exponent] - EXPONENTS["photograph"][0], 0) * (prior.sd[exponent] > 0)
+    # An inferred blur takes up the scene's own softness. Under a measured one the slope must.
+    grain = (_GRAIN if blur.laws else _GRAIN / 2) * excess
+    here = np.arange(len(theta)) == shape[SHAPE.index("grain")]
+    return prior._replace(mean=np.where(here, grain, prior.mean)), np.where(here, grain, theta)
+
+
+def hold_faint(blur: Blur, prior: Prior, theta: np.ndarray, information: np.ndarray) -> Prior:
+    """Keep each scale that the data hardly show near its estimate `theta`.
+
+    Those are a blur's small faults, and the scale of a colour component that holds only noise. They
+    are bounded from above alone. That hardly affects the image, but slows the chains.
+    """
+    spread, held = np.zeros_like(theta), np.full_like(theta, np.inf)
     spread[prior.free] = np.sqrt(np.linalg.inv(information).diagonal())
-    empty = np.zeros(len(theta), bool)
-    scales = slice(SHARED + len(PER_COMPONENT) + PER_COMPONENT.index("prior_sd"), None, 3)
-    empty[scales] = spread[scales] > _HELD_SD
-    return Prior(np.where(empty, theta, prior.mean), np.where(empty, _HELD_SD, prior.sd))
+    own, _, components = split(held, blur)
+    own[:] = [_HELD_FAULTS.get(name, np.inf) for name in blur.laws]
+    components[1:, PER_COMPONENT.index("prior_sd")] = _HELD_SD
+    faint = spread > held
+    return Prior(np.where(faint, theta, prior.mean), np.where(faint, held, prior.sd))
 
 
-def name_draws(thetas: np.ndarray, scale: float, fixed: dict[str, float]) -> dict[str, np.ndarray]:
+def name_draws(
+    thetas: np.ndarray, blur: Blur, scale: float, fixed: dict[str, float]
+) -> dict[str, np.ndarray]:
     """θ[..., parameter] as named parameters in the user's units, the main ones first."""
-    named: dict[str, np.ndarray] = {}
-    count = (thetas.shape[-1] - SHARED) // len(PER_COMPONENT)
+    by_parameter = np.moveaxis(thetas, -1, 0)
+    own, _, components = split(by_parameter, blur)
+    first, second, both = blur.matched(own)
+    named = {"s1": np.sqrt(first), "s2": np.sqrt(second), "rho": both / np.sqrt(first * second)}
     component = 0
-    for kind, values in zip(_kinds(count), np.moveaxis(thetas, -1, 0), strict=True):
+    for kind, values in zip(_kinds(blur, len(components)), by_parameter, strict=True):
         if kind in fixed:
             values = np.full_like(values, fixed[kind])
         elif kind in _LOGARITHMIC:
             values = np.exp(values) * _unit(kind, scale)
         elif kind == "rho":
             values = np.tanh(values)
+        elif kind == "angle":  # all turn together, so that a posterior is never cut in two
+            values = np.degrees(values - np.pi * (values.mean() // np.pi))
         component += kind == PER_COMPONENT[0]
         name = f"prior_{kind}" if kind in SHAPE else kind
         named[f"{name}_{component}" if component > 1 else name] = values
-    return {name: named[name] for name in (*BLUR, *PER_COMPONENT)} | named
+    del named["prior_grain"]  # it is set, not inferred
+    return {name: named[name] for name in (*GAUSSIAN.laws, *blur.laws, *PER_COMPONENT)} | named
 
 
-def is_fixed(name: str, fixed: dict[str, float]) -> bool:
-    """A fixed value holds for every colour component."""
+def is_fixed(name: str, blur: Blur, fixed: dict[str, float]) -> bool:
+    """A fixed value holds for every colour component. A blur can fix its matching Gaussian."""
+    if name in GAUSSIAN.laws and not blur.laws:
+        return True
+    if name == "rho" and "radius" in blur.laws:
+        return True
     return name.removesuffix("_2").removesuffix("_3") in fixed
 
 
-def _kinds(components: int) -> tuple[str, ...]:
-    return BLUR + SHAPE + PER_COMPONENT * components
+def _kinds(blur: Blur, components: int) -> tuple[str, ...]:
+    return tuple(blur.laws) + SHAPE + PER_COMPONENT * components
 
 
 def _unit(kind: str, scale: float) -> float:

@@ -10,6 +10,7 @@ from marco.imaging.model._spectrum import features, frequencies
 # Past this many terms the marginal uses a random subset of the frequencies. It then costs the same
 # for any image, and its intervals are already narrower than the model's own error.
 MAX_TERMS = 3 * 2**16
+PILOT_TERMS = 2**15  # enough for a first fit, made on a tapered image, which needs no margin
 _HANN_WEIGHT = (18 / 35) ** 2  # a Hann window in two directions leaves this share of information
 
 
@@ -18,6 +19,7 @@ class Periodogram(NamedTuple):
     features: np.ndarray  # [feature, frequency]
     power: np.ndarray  # [component, frequency]
     weight: float  # what one frequency is worth, as a share of an independent observation
+    leak: float = 0.0  # the variance of the frequencies that a taper mixes into each
 
 
 class Selection(NamedTuple):
@@ -31,8 +33,11 @@ class Selection(NamedTuple):
     def power(self, field: np.ndarray) -> np.ndarray:
         return abs(fft.rfft2(field, norm="ortho")[self.rows, self.columns]) ** 2
 
-    def periodogram(self, power: np.ndarray, weight: float) -> Periodogram:
-        return Periodogram(np.stack([self.k1, self.k2]), features(self.k1, self.k2), power, weight)
+    def periodogram(
+        self, power: np.ndarray, weight: float, dtype: type = np.float32
+    ) -> Periodogram:
+        k = np.stack([self.k1, self.k2]).astype(dtype)
+        return Periodogram(k, features(self.k1, self.k2, dtype), power.astype(dtype), weight)
 
 
 def select(shape: tuple[int, ...], limit: int) -> Selection:
@@ -54,11 +59,13 @@ def tapered(components: np.ndarray, limit: int) -> Periodogram:
     selection = select(shape, limit)
     centred = (field - np.average(field, weights=window) for field in components)
     power = np.stack([selection.power(field * window) for field in centred])
-    return selection.periodogram(power, _HANN_WEIGHT)
+    leak = float(np.mean((2 * np.pi / np.array(shape)) ** 2 / 3))
+    return selection.periodogram(power, _HANN_WEIGHT)._replace(leak=leak)
 
 
 def rough_noise(components: np.ndarray) -> np.ndarray:
     """Each component's noise sd, from the highest frequencies, where a blur leaves little else."""
     data = tapered(components, MAX_TERMS)
     highest = np.hypot(*data.k) > 0.8 * np.pi
-    return np.sqrt(np.median(data.power[:, highest], axis=1) / np.log(2)) + 1e-9  # never zero
+    typical = np.median(data.power[:, highest], axis=1).astype(np.float64)
+    return np.sqrt(typical / np.log(2)) + 1e-9  # never zero

@@ -1,22 +1,23 @@
-"""Measures of how far an image is from a Gaussian blur plus white noise."""
+"""Measures of how far an image is from the model's blur plus white noise."""
 
 import numpy as np
 
-from marco.imaging.model._marginal import signal_and_noise
-from marco.imaging.model._periodogram import Periodogram
+from marco.imaging.model._marginal import Marginal
 
 _CELL = np.pi / 12  # radians a pixel: fine enough to resolve the ripples of a motion blur
 _JPEG_BLOCK = 8
 
 
-def spectral_misfit(theta: np.ndarray, data: Periodogram) -> float:
+def spectral_misfit(theta: np.ndarray, marginal: Marginal) -> float:
     """The typical relative error of the first component's fitted spectrum, beyond chance.
 
     Observed over fitted power is averaged in cells of frequency, where it should be 1.
     """
-    signal, noise = signal_and_noise(theta, data.features)
-    _, cell, counts = np.unique(data.k // _CELL, axis=1, return_inverse=True, return_counts=True)
-    ratio = np.bincount(cell.ravel(), (data.power / (signal + noise))[0]) / counts
+    data = marginal.data
+    signal, noise = marginal.signal_and_noise(theta)
+    row, column = (data.k // _CELL).astype(int)
+    _, cell, counts = np.unique(row * 1024 + column, return_inverse=True, return_counts=True)
+    ratio = np.bincount(cell, (data.power / (signal + noise))[0]) / counts
     deviance = 2 * np.sum(counts * (ratio - 1 - np.log(ratio + 1e-12)))
     chance = (len(counts) + 3 * np.sqrt(2 * len(counts))) / data.weight  # chi-squared, mean + 3 sd
     return float(np.sqrt(max(0.0, deviance - chance) / counts.sum()))
@@ -34,15 +35,3 @@ def has_jpeg_blocks(field: np.ndarray) -> bool:
         return bool(pattern > max(0.1**2, 4 * chance))
 
     return along_rows(field) and along_rows(field.T)
-
-
-def clipped_share(colour: np.ndarray) -> float:
-    """The share of pixels piled up at a channel's highest value, in the worst channel."""
-    shares = [0.0]
-    for channel in np.moveaxis(colour, -1, 0):
-        at_top = channel == channel.max()
-        if not at_top.all():
-            just_below = np.count_nonzero(channel == channel.max(where=~at_top, initial=-np.inf))
-            if np.count_nonzero(at_top) > 3 * just_below:
-                shares.append(float(at_top.mean()))
-    return max(shares)

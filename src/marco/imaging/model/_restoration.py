@@ -19,7 +19,11 @@ class Restoration:
         parameters: For s1, s2, rho, noise_sd and the rest: mean, sd, q025, q975, rhat, ess, fixed.
         posterior: Each parameter's draws [chain, draw].
         converged: Whether every R-hat is at most 1.01 and every ESS at least 400.
-        warnings: Reasons for doubt by kind: not_converged, barely_identified, misfit.
+        warnings: Reasons for doubt by kind: not_converged, barely_identified, misfit, objects.
+        blur: "gaussian", "motion", "defocus", "airy", or "psf" for a measured one.
+        kernel: That blur as an image, centred on (rows // 2, columns // 2), with sum one.
+        mask: [row, column]: True where a pixel was left out and filled in.
+        findings: What was chosen, as in summary.json: comparison, scene, noise, masked, psf.
     """
 
     mean: np.ndarray
@@ -28,7 +32,15 @@ class Restoration:
     posterior: dict[str, np.ndarray]
     converged: bool
     warnings: dict[str, str]
+    blur: str = field(kw_only=True)
+    kernel: np.ndarray = field(kw_only=True)
+    findings: dict[str, Any] = field(kw_only=True)
+    _codes: np.ndarray = field(kw_only=True)  # why each pixel is masked
     _draws: Callable[[int], Iterator[np.ndarray]] = field(kw_only=True)
+
+    @property
+    def mask(self) -> np.ndarray:
+        return self._codes > 0
 
     def draws(self, count: int) -> Iterator[np.ndarray]:
         """`count` posterior draws of the sharp image, each made when it is asked for."""
@@ -36,4 +48,5 @@ class Restoration:
 
     def __repr__(self) -> str:
         blur = (f"{name}={self.parameters[name]['mean']:.3g}" for name in ("s1", "s2", "rho"))
-        return f"<Restoration {self.mean.shape}, {', '.join(blur)}, warnings={list(self.warnings)}>"
+        words = [str(self.mean.shape), self.blur, *blur, f"warnings={list(self.warnings)}"]
+        return f"<Restoration {', '.join(words)}>"

@@ -1,10 +1,17 @@
 """The report's plots. Each is small, so that they can wrap on a narrow screen."""
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from scipy import ndimage
+
+from marco.imaging.model._defects import REASONS
+from marco.imaging.report._wording import MASKED_AS
 
 _INK = "#1f5f99"
+_MASK_COLOURS = ("#0044cc", "#008a4b", "#d45500", "#8a1fb8", "#e0001b", "#c99700")
 
 
 def sd_map(std: np.ndarray) -> Figure:
@@ -23,14 +30,33 @@ def sd_map(std: np.ndarray) -> Figure:
     return figure
 
 
-def blur_kernel(covariance: np.ndarray) -> Figure:
-    reach = int(np.ceil(3.5 * np.sqrt(covariance.diagonal().max()))) + 1
-    offsets = np.moveaxis(np.indices((2 * reach + 1,) * 2) - reach, 0, -1)
-    kernel = np.exp(-0.5 * np.sum(offsets @ np.linalg.inv(covariance) * offsets, axis=-1))
+def mask_map(codes: np.ndarray, backdrop: np.ndarray) -> Figure:
+    """The unobserved pixels in colour, by their reason, over a faint copy of the 8-bit image."""
+    step = 1 + max(codes.shape) // 400
+    # A lone pixel must survive the shrinking.
+    shrunk = ndimage.maximum_filter(codes, step)[::step, ::step]
+    figure = Figure(figsize=(4.6, 4.2), layout="constrained")
+    axes = figure.subplots()
+    options: dict = {"extent": (0, codes.shape[1], codes.shape[0], 0), "interpolation": "nearest"}
+    axes.imshow(backdrop[::step, ::step], cmap="gray", vmin=-300, vmax=280, **options)
+    colours = ListedColormap(["#00000000", *_MASK_COLOURS])
+    axes.imshow(shrunk, cmap=colours, vmin=-0.5, vmax=len(REASONS) + 0.5, **options)
+    axes.set(xlabel="column", ylabel="row")
+    axes.spines[:].set_position(("outward", 3))  # they would hide a thin frame
+    keys = [
+        Patch(color=_MASK_COLOURS[code - 1], label=MASKED_AS[REASONS[code - 1]])
+        for code in np.unique(codes[codes > 0])
+    ]
+    figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def blur_kernel(kernel: np.ndarray) -> Figure:
+    top, left = (-(side // 2) - 0.5 for side in kernel.shape)
     figure = Figure(figsize=(4.6, 3.8), layout="constrained")
     axes = figure.subplots()
-    edge = reach + 0.5
-    shown = axes.imshow(kernel / kernel.sum(), cmap="magma", extent=(-edge, edge, edge, -edge))
+    extent = (left, left + kernel.shape[1], top + kernel.shape[0], top)
+    shown = axes.imshow(kernel, cmap="magma", vmin=0, extent=extent)
     axes.set(xlabel="pixels to the right", ylabel="pixels down")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(7, integer=True))
