@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks import _report
 
-SUITES = ("speed", "scaling", "own_models", "restoration", "paper")
+SUITES = ("speed", "scaling", "own_models", "sparse", "counts", "operators", "restoration", "paper")
 
 
 def main() -> None:

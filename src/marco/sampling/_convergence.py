@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.special import chdtri
 
 from marco.core._warnings import RHAT_LIMIT, ConvergenceWarning, warn
 from marco.diagnostics import diagnose
@@ -11,6 +12,7 @@ from marco.diagnostics._reading import pick_variables
 # Checking all of a large x would cost more than the sampling did.
 PROBED_VALUES = 2**20
 FEWEST_PROBES = 16
+FALSE_ALARMS = 1e-3  # for a variable whose draws are independent
 
 
 def warn_if_doubtful(
@@ -32,7 +34,9 @@ def warn_if_doubtful(
         if not np.isfinite(probes).all():
             doubts = [*doubts, f"`{name}` has draws that are not finite: check its formula."]
         elif varying := [i for i in range(probes.shape[2]) if np.ptp(probes[..., i]) > 0]:
-            rhats[name] = diagnose(probes[..., varying]).rhat
+            rhat = diagnose(probes[..., varying]).rhat
+            if x_moved_by_kernel or rhat.max() > _by_chance(len(varying), *draws.shape[:2]):
+                rhats[name] = rhat
     worst = max(rhats, key=lambda name: rhats[name].max(), default=None)
     if worst is not None and rhats[worst].max() > RHAT_LIMIT:
         other = 'method="marco"' if x_moved_by_kernel else "another `kernel`"
@@ -46,3 +50,10 @@ def warn_if_doubtful(
         ]
     if doubts:
         warn(" ".join(doubts), ConvergenceWarning)
+
+
+def _by_chance(coordinates: int, chains: int, draws: int) -> float:
+    """How large the largest R-hat of so many gets, plain or folded, when nothing is wrong."""
+    freedom = 2 * chains - 1
+    between = chdtri(freedom, FALSE_ALARMS / (2 * coordinates)) / freedom
+    return math.sqrt(1 + (between - 1) / max(draws // 2, 1))
