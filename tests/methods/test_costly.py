@@ -106,6 +106,17 @@ def test_a_failure_in_one_step_ends_the_run(model, monkeypatch):
         marco.sample(model, **RUN)
 
 
+def test_with_nothing_in_y_one_factorisation_serves_every_draw(monkeypatch):
+    y = np.array([-3.0, 0.1])
+    fixed = marco.from_joint(lambda x, _: log_joint(x, y), DATA, lambda key: {})
+    calls, factorise = [], _system.System.factorise
+    monkeypatch.setattr(_system.System, "factorise", lambda *a: calls.append(1) or factorise(*a))
+    x, (_, gain, variance) = marco.sample(fixed, **RUN).posterior["x"].values, exact_marginal(*y)
+    white = (dct(x, norm="ortho") - gain * dct(DATA, norm="ortho")) / np.sqrt(variance)
+    assert abs(np.mean(white**2) - 1) < 4 * np.sqrt(2 / white.size)
+    assert len(calls) == 1
+
+
 def test_the_gradient_follows_the_closed_form(model):
     y, steps = np.array([-3.0, 0.1]), 1e-5 * np.eye(2)
     exact = (exact_marginal(*(y + steps).T)[0] - exact_marginal(*(y - steps).T)[0]) / 2e-5

@@ -203,8 +203,11 @@ def test_a_link_that_vanishes_at_the_start_is_kept():
 
 
 def test_past_the_size_limit_the_dense_path_refuses():
-    with pytest.raises(ValueError, match="too large: one sum ties 5,000"):
-        marco.from_joint(lambda x, y: -jnp.sum((x - x.mean()) ** 2), np.zeros(5000), start_at_zero)
+    def tied(x, y):
+        return -jnp.sum(jnp.broadcast_to(x, (300, 5000)).sum(axis=1) ** 2)
+
+    with pytest.raises(ValueError, match=r"too large: the 5,000 elements of 'x' are tied"):
+        marco.from_joint(tied, np.zeros(5000), start_at_zero)
 
     def process(t):
         covariance = jnp.exp(-((t[:, None] - t) ** 2) / sample("length", dist.LogNormal()))

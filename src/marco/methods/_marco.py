@@ -55,6 +55,8 @@ def run(job: Job) -> Run:
             x_program(job)
 
     result = run_marginal(job, prepare if job.layout.x_variables else lambda _: None)
-    if job.layout.x_variables and not any(rider.used for rider in riders):
+    if job.layout.x_variables and origin.factored and is_derived and not result.y.size:
+        Riding(job, origin.factored).visit_all()
+    elif job.layout.x_variables and not any(rider.used for rider in riders):
         draw_in_batches(job, result.y, np.ones(result.y.shape[:2], bool))
     return result

@@ -47,3 +47,16 @@ class Riding:
             x = self._draw.result()(*place, position, state)
             rows = {name: np.asarray(value)[None] for name, value in x.items()}
             self._job.storage.write(chain * settings.draws + step, rows)
+
+    def visit_all(self) -> None:
+        """With nothing in y, one factorisation serves every draw."""
+        settings, runtime, empty = self._job.settings, self._job.runtime, np.zeros(0)
+        places = list(np.ndindex(settings.chains, settings.draws))
+        with runtime.phase("conditional"), runtime.bar("drawing x", len(places)) as bar:
+            _, state = self.factorise(empty)
+
+            def visit(place: tuple[int, ...]) -> None:
+                self.visit(place[0], place[1], empty, state)
+                bar.update()
+
+            runtime.map(visit, places)
