@@ -5,9 +5,11 @@ import re
 import signal
 import subprocess
 
-from pipeline.support import (
+import psutil
+import pytest
+from workflow.support import (
     SMOKE,
-    WHOLE,
+    TINY,
     assert_same_results,
     command,
     job_records,
@@ -15,6 +17,7 @@ from pipeline.support import (
     wait_for,
     workspace,
 )
+from workflow.toy import toy
 
 # Each moment is the first appearance of a file.
 MOMENTS = {
@@ -23,9 +26,46 @@ MOMENTS = {
     "between sampling and diagnosis": "logs/deblurring/diagnose_*.log",
     "as a job's output lands": "diagnostics/deblurring/*.npz",
     "in the tables": "logs/deblurring/tables.log",
+    "inside TeX": ".partial-*/paper.aux",
 }
-if WHOLE:
-    MOMENTS |= {"inside TeX": ".partial-*/paper.aux"}
+HANGS_ONCE = """
+    import os, pathlib, time
+    from marco_paper.files import scratch, write_text
+    if not pathlib.Path("hung").exists():
+        with scratch(snakemake.output.run):
+            write_text("hung", str(os.getpid()))
+            time.sleep(3600)
+    return draws
+"""
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.slow
+def test_a_worker_ends_with_its_job_and_the_same_command_finishes_the_run(tmp_path):
+    folder = toy(tmp_path, model=HANGS_ONCE)
+    run = subprocess.Popen(command("--cores", "1", target="summarise"), cwd=folder)
+    try:
+        wait_for((folder / "hung").exists, run)
+        worker = psutil.Process(int((folder / "hung").read_text()))
+        job = worker.parent()
+    finally:
+        run.kill()
+        run.wait()
+    job.kill()
+    wait_for(lambda: has_ended(worker))
+
+    snakemake(folder, "--cores", "1", target="summarise")
+
+    assert "100" in (folder / SMOKE / "sections/toy.json").read_text()
+    assert list(folder.glob("**/.partial-*")) == []
+    last = job_records(folder / SMOKE)["summarise"]["process"]
+    wait_for(lambda: not psutil.pid_exists(last) or has_ended(psutil.Process(last)), seconds=60)
 
 
 def finished_jobs(output):
@@ -34,9 +74,10 @@ def finished_jobs(output):
     return {name for name, job in started if f"Finished jobid: {job} " in output}
 
 
-def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path):
-    calm, killed = workspace(tmp_path, "calm"), workspace(tmp_path)
-    snakemake(calm, "--cores", "2")
+@pytest.mark.whole
+def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path, undisturbed, compiled):
+    calm, killed, env = undisturbed("all"), workspace(tmp_path), os.environ | compiled
+    options = ["--cores", "2", *TINY]
     outdir, log, finished = killed / SMOKE, tmp_path / "snakemake.out", {}
 
     for moment, pattern in MOMENTS.items():
@@ -49,7 +90,12 @@ def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path):
 
         with log.open("w") as out:
             run = subprocess.Popen(
-                command("--cores", "2"), cwd=killed, stdout=out, stderr=out, start_new_session=True
+                command(*options),
+                cwd=killed,
+                env=env,
+                stdout=out,
+                stderr=out,
+                start_new_session=True,
             )
         try:
             wait_for(reached, run)
@@ -60,9 +106,9 @@ def test_a_run_killed_again_and_again_ends_like_an_undisturbed_one(tmp_path):
         records = job_records(outdir)
         finished = {name: records[name] for name in finished_jobs(log.read_text())} | finished
 
-    snakemake(killed, "--cores", "2")
+    snakemake(killed, *options, env=env)
 
-    assert_same_results(outdir, calm / SMOKE)
+    assert_same_results(outdir, calm)
     assert len(finished) >= 7
     assert {name: job_records(outdir)[name] for name in finished} == finished, "a job ran twice"
     assert list(outdir.glob("**/.partial-*")) == list(outdir.glob("**/*.npy")) == []
