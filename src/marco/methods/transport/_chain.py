@@ -77,7 +77,7 @@ class Chain:
             ys.append(self.y)
             stats.append(record)
         columns = zip(STATS.items(), zip(*stats, strict=True), strict=True)
-        found = {name: np.array(column, dtype) for (name, dtype), column in columns}
+        found: dict = {name: np.array(column, dtype) for (name, dtype), column in columns}
         spread = np.asarray(squares), np.array(sizes)
         return Window(np.array(ys), np.array(xs) if xs else None, *spread, found, walked, tuning)
 

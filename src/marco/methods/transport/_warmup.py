@@ -23,9 +23,9 @@ _PLAIN_DF = 30.0
 def first_tuning(moves: Moves, runtime: Runtime, mode: Mode, anchor: np.ndarray) -> Tuning:
     dim = len(mode.centre)
     proposal = _proposal.defended(_plain(dim, np.eye(dim))) if dim else []
-    walk = (0.5, 2.4 / np.sqrt(dim)) if dim else (0.0, 0.0)
+    walk_share, walk_step = (0.5, 2.4 / np.sqrt(dim)) if dim else (0.0, 0.0)
     anchors = fit_anchors(moves, runtime, mode, anchor, moves.no_variance, np.zeros(dim))
-    return Tuning(anchors, proposal, np.eye(dim), *walk, _FIRST_ANGLE)
+    return Tuning(anchors, proposal, np.eye(dim), walk_share, walk_step, _FIRST_ANGLE)
 
 
 def warm_up(

@@ -3,7 +3,7 @@
 With x = mean + root u, it is exp(ℓ(u) − |u|² / 2), where ℓ sums the group's rows and is concave.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -52,7 +52,8 @@ def integrand(split: Split, gaussian: Derivation, groups: Groups, y: Leaves) -> 
     mean = factor.draw(jnp.zeros(gaussian.solver.live.shape))
     # The groups are independent, so one solve gives a column of every group's covariance.
     slots = range(len(elements))
-    columns = [factor.solve(np.isin(np.arange(len(mean)), row).astype(float)) for row in elements]
+    units = (np.isin(np.arange(len(mean)), row).astype(float) for row in elements)
+    columns = [factor.solve(jnp.asarray(unit)) for unit in units]
     root = cholesky(
         [
             [_pick(columns[j], elements[i], elements[j], i == j) for j in slots[: i + 1]]
@@ -116,7 +117,7 @@ def objective(groups: Groups, at: Integrand, near: Vector) -> Objective:
 
 
 def _summed(
-    groups: Groups, at: Integrand, blocks: list[Callable[[Vector], Terms]], u: Vector
+    groups: Groups, at: Integrand, blocks: Sequence[Callable[[Vector], Terms]], u: Vector
 ) -> Local:
     identity = [[0.0] * i + [1.0] for i in range(len(u))]
     total: Any = Local(-dot(u, u) / 2, [-part for part in u], identity)  # type: ignore[arg-type]

@@ -44,14 +44,14 @@ class Shape(NamedTuple):
 
 def down(array: Array) -> Array:
     """The sum over a first axis. XLA vectorises what goes into a product, but not into a sum."""
-    return array[0] if len(array) == 1 else np.ones(len(array)) @ array
+    return array[0] if len(array) == 1 else jnp.matmul(np.ones(len(array)), array)
 
 
 @jax.custom_jvp
 def _log1p(small: Array) -> Array:
     """On [0, 1], by the series of 2 atanh. XLA does not vectorise its logarithm on a CPU."""
     s = small / (2 + small)
-    square, total = s * s, 0.0
+    square, total = s * s, jnp.zeros_like(s)
     for k in reversed(range(_SERIES_TERMS)):
         total = total * square + 2 / (2 * k + 1)
     return s * total

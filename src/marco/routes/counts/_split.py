@@ -240,7 +240,9 @@ class Split:
 
         constant = jnp.where(counted, jnp.where(rows.valid, power * rows.constant, -jnp.inf), 0.0)
         return Site(
-            *(flat(part) for part in (rows.eta, power * rows.a, power * rows.b)),
+            flat(rows.eta),
+            flat(power * rows.a),
+            flat(power * rows.b),
             constant.sum(),
             term,
             rows.valid | ~counted,

@@ -44,7 +44,7 @@ def transport_model(split: Split, derivation: Derivation, frame: Frame) -> Model
     def factorise(y: Any) -> Any:
         return fixed.solver.factorise(*jax.tree.leaves(y)).state
 
-    def check(x: np.ndarray, y: np.ndarray) -> None:
+    def check(x: Any, y: np.ndarray) -> None:
         split.check_agreement(derivation.unpack(x), frame.unflatten(y))
 
     transport = Transport(

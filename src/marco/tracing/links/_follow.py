@@ -27,8 +27,9 @@ def follow(closed: Any, arguments: Sequence[Traced], seen: dict | None = None) -
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(variable: Any) -> Traced:
+        aval = variable.aval
         if isinstance(variable, core.Literal):
-            return _constant(np.asarray(variable.val, variable.aval.dtype), seen)
+            return _constant(np.asarray(variable.val, aval.dtype), seen)
         return values[variable]
 
     for equation in jaxpr.eqns:
