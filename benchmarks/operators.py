@@ -35,7 +35,7 @@ PEER, PEER_SECONDS = "cuqipy==1.5.1", 120
 PEER_STEPS = 100  # of its solver, from the last draw. Its default of 10 gives a wrong posterior.
 CHAINS = 4
 # side -> draws a chain, for MarCo and for Gibbs. At 256², Gibbs would need hours to be measured.
-DRAWS = {32: (250, 500), 64: (250, 300), 128: (200, 250), 256: (40, 0)}
+DRAWS = {32: (250, 500), 64: (250, 300), 128: (200, 250), 256: (25, 0)}
 
 
 def _least_ess(*variables: Any) -> float:

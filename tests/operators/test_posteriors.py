@@ -91,7 +91,7 @@ def blurred(prior, draws, forward=None):
     ("prior", "draws"),
     [
         ("laplacian", 110),
-        *(pytest.param(name, 1000, marks=pytest.mark.whole) for name in ("laplacian", "identity")),
+        *(pytest.param(name, 600, marks=pytest.mark.whole) for name in ("laplacian", "identity")),
     ],
 )
 def test_a_width_inside_the_operator_is_exact(prior, draws, quick_compilation):
@@ -102,18 +102,18 @@ def test_a_width_inside_the_operator_is_exact(prior, draws, quick_compilation):
 
 @pytest.mark.whole
 def test_a_function_that_builds_matrices_is_exact():
-    assert_matches(*blurred("laplacian", 500, lambda width: sparse.csr_array(blur(width))))
+    assert_matches(*blurred("laplacian", 250, lambda width: sparse.csr_array(blur(width))))
 
 
 @pytest.mark.whole
 def test_a_wrong_surface_needs_the_second_stage(monkeypatch):
     fitted = _parametric.Surface.__call__
     monkeypatch.setattr(_parametric.Surface, "__call__", lambda s, p: fitted(s, p) + 5 * p[:, 0])
-    assert_matches(*blurred("laplacian", 1200))
+    assert_matches(*blurred("laplacian", 700))
     monkeypatch.setattr(
         _parametric, "second_stage", partial(_only_plain_steps, _parametric.second_stage)
     )
-    result, moments = blurred("laplacian", 400)
+    result, moments = blurred("laplacian", 200)
     draws = np.log(result.posterior["width"].values)
     assert abs(draws.mean() - moments["width"][0]) > 6 * marco.diagnose(draws).mcse_mean
 

@@ -29,7 +29,7 @@ class Tabulated:
             nodes = np.insert(nodes, cells + 1, middles)
             values = np.insert(values, cells + 1, middle, axis=1)
             error = abs(middle - (left + right) / 2)
-            highest = np.maximum(np.maximum(left, right), middle) + error / 2
+            highest = np.maximum(np.maximum(left, right), middle) + error
             rough = (error > ERROR) & (highest > values.max(axis=1, keepdims=True) - NEGLIGIBLE)
             halves = (cells + np.arange(len(cells)))[rough.any(axis=0)]
             cells = np.column_stack([halves, halves + 1]).ravel()
