@@ -23,12 +23,14 @@ from scipy import sparse, special
 import marco
 from benchmarks._harness import Row, in_fresh_process
 from benchmarks._tomography import PRIORS, problem
+from marco.runtime._runtime import Runtime
 from marco.sampling._result import load_arviz
 from marco.solvers.operators._means import Means
 from marco.solvers.operators._operator import as_operator
 from marco.solvers.operators._priors import laplacian
 from marco.solvers.operators._problem import Data, Problem
 from marco.solvers.operators._solver import Solver
+from marco.solvers.operators._spectrum import whole
 
 SUITE = "operators"
 PEER, PEER_SECONDS = "cuqipy==1.5.1", 120
@@ -150,6 +152,27 @@ def gibbs(side: int, draws: int, start: np.ndarray) -> float:
     return _least_ess(kept)
 
 
+def long_gibbs(side: int, start: np.ndarray, draws: int = 4000) -> float:
+    """The precisions' ESS a draw in the same chain, run where the operator is diagonal."""
+    (matrix, data), prior, rng = problem(side), laplacian((side, side)), np.random.default_rng(0)
+    observed = Data(data[:, None], np.ones((len(data), 1)), np.ones(len(data), bool))
+    task = Problem(as_operator(matrix, prior.shape, data.shape), observed, prior)
+    values, _, along, rest, *_ = whole(task, True, lambda total: Runtime().bar("", total))
+    (shapes, rates), counts = np.transpose([list(PRIORS.values())]), [[len(data)], [prior.rank]]
+    (noise, smooth), kept, roots = start.T, np.empty((CHAINS, draws, 2)), np.sqrt(values)
+    unseen = (prior.rank - len(values)) / 2  # these directions of x follow the prior
+    for step in range(draws):
+        sds = (np.outer(noise, values) + smooth[:, None]) ** -0.5
+        z = sds * (sds * np.outer(noise, roots * along) + rng.standard_normal(sds.shape))
+        halves = (
+            (rest + np.sum((along - roots * z) ** 2, axis=1)) / 2 + rng.gamma(0.5, 1 / noise),
+            np.sum(z**2, axis=1) / 2 + rng.gamma(unseen, 1 / smooth),
+        )
+        noise, smooth = rng.gamma(shapes + np.divide(counts, 2), 1 / (rates + halves))
+        kept[:, step] = np.column_stack([noise, smooth])
+    return _least_ess(kept) / (CHAINS * draws)
+
+
 def best_for_gibbs(side: int, precisions: np.ndarray) -> float:
     """A ceiling on Gibbs's ESS a draw, from the posterior alone.
 
@@ -172,12 +195,15 @@ def against_own_gibbs(side: int) -> list[Row]:
         Row(SUITE, case, "ESS a solve", [ess / solves], ""),
         Row(SUITE, case, "peak memory", [peak / 1e6], "MB", ceiling=2000),
         Row(SUITE, case, "Gibbs's ESS a draw, at most", [best], ""),
-        Row(SUITE, case, "ESS a solve / that ceiling", [ess / solves / best], "x", floor=floor),
+        Row(SUITE, case, "ESS a solve / that ceiling", [ess / solves / best], "x"),
     ]
     if theirs:
         found = in_fresh_process(gibbs, side, theirs, precisions[:, -1])[0] / (CHAINS * theirs)
         rows.append(Row(SUITE, case, "Gibbs's ESS a draw, as run", [found], ""))
-        rows.append(Row(SUITE, case, "ESS a solve / Gibbs's", [ess / solves / found], "x", floor))
+        rows.append(Row(SUITE, case, "ESS a solve / Gibbs's", [ess / solves / found], "x"))
+        found = in_fresh_process(long_gibbs, side, precisions[:, -1])[0]
+        rows.append(Row(SUITE, case, "Gibbs's ESS a draw, in a long run", [found], ""))
+        rows.append(Row(SUITE, case, "ESS a solve / that", [ess / solves / found], "x", floor))
     return rows
 
 

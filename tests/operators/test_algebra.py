@@ -94,6 +94,15 @@ def test_every_preconditioner_reaches_the_error_that_it_reports():
     assert names == ["cosine", "diagonal", "sparse", "prior"]
 
 
+def test_a_large_preconditioner_is_the_same_at_every_use():
+    """NumPy overwrites an array of this size that it takes for a temporary."""
+    size = 40_000
+    problem = problem_of(sparse.eye_array(size), np.ones(size), _priors.white((size,)))
+    for candidate in _preconditioners.candidates(problem, np.random.default_rng(0)):
+        apply, residual = candidate.at(np.ones(1)), np.full((size, 1), 3.0)
+        assert np.array_equal(apply(residual).copy(), apply(residual))
+
+
 def test_the_race_finds_the_preconditioner_that_fits():
     rng = np.random.default_rng(0)
     turn = np.linalg.qr(rng.standard_normal((300, 300))).Q

@@ -83,14 +83,14 @@ def blurred(prior, draws, forward=None):
     model = marco.from_operator(forward, data, 12, prior, parameters={"width": WIDTH}, **LAWS)
     precision = np.eye(12) if prior == "identity" else laplacian((12,))
     moments = quadrature(blur, data, precision, width=WIDTH, nodes=20)[0]
-    return quietly(model, chains=12, warmup=100, draws=draws), moments
+    return quietly(model, chains=12, warmup=140, draws=draws), moments
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "draws"),
     [
-        ("laplacian", 110),
+        ("laplacian", 150),
         *(pytest.param(name, 600, marks=pytest.mark.whole) for name in ("laplacian", "identity")),
     ],
 )

@@ -43,7 +43,8 @@ def candidates(problem: Problem, rng: np.random.Generator) -> Iterator[Precondit
         return lambda residual: cosines(shape, inverse * cosines(shape, residual), fft.idctn)
 
     def diagonal(ratio: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        return (1 / (by_pixel + ratio * prior.precision.diagonal()[:, None])).__mul__
+        inverse = 1 / (by_pixel + ratio * prior.precision.diagonal()[:, None])
+        return lambda residual: inverse * residual
 
     yield Preconditioner("cosine", cosine, 2 * cosine_work(size))
     yield Preconditioner("diagonal", diagonal, 0)
