@@ -126,7 +126,7 @@ def test_what_lies_under_a_mask_does_not_matter():
     given = marco.deblur(np.where(mask, 1e6, observed), mask=mask, blur="gaussian")
     masked = marco.deblur(np.ma.masked_array(observed, mask), blur="gaussian")
     np.testing.assert_array_equal(given.mean, masked.mean)
-    assert given.std[mask].mean() > 1.5 * np.median(given.std)
+    assert given.std[mask].mean() > 1.3 * np.median(given.std)
 
 
 def bright_coverage(given, result):

@@ -152,7 +152,8 @@ def _planes_of(name: str, given: Any) -> list[np.ndarray]:
         picture = read_picture(Path(given), True, 1) if is_file else _as_picture(name, given)
         check_layout(picture.pixels.shape, picture.axes, name == "mask" or not is_file, 1)
     except ValueError as error:
-        reason = str(error).split(" Pass one plane")[0]
+        reason, stacked, _ = str(error).partition("Pass one plane")
+        reason += "Give the one plane that is in focus." if stacked else ""
         raise ValueError(
             f"The {name}{f' {given}' if is_file else ''} cannot be used. {reason}"
         ) from None

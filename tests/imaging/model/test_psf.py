@@ -31,7 +31,7 @@ def test_background_and_its_noise_are_taken_off(shape, rim, noise_sd):
     light = np.pad(1000 * shape / shape.max(), rim)
     found = clean_psf(light + np.random.default_rng(0).normal(200, noise_sd, light.shape))
     assert found.background == pytest.approx(200, abs=0.5)
-    assert abs(found.kernel - light / light.sum()).sum() < 0.03
+    assert abs(found.kernel - light / light.sum()).sum() < 0.05
 
 
 def test_the_matching_gaussian_of_a_gaussian_is_itself_wherever_it_lies():

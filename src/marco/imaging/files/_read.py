@@ -1,6 +1,7 @@
 """Read an image file, upright and with all its bits."""
 
 import logging
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -119,7 +120,7 @@ def _read_netpbm(path: Path, check: Check) -> Picture:
     if kind in (2, 3):
         pixels = np.fromstring(re.sub(rb"#[^\r\n]*", b"", content), np.uint16, sep=" ")
     else:
-        size = np.prod(shape) * dtype.itemsize
+        size = math.prod(shape) * dtype.itemsize
         if re.match(rb"\s*P[56]\s", content[size:]):
             raise Refusal.of_several("several images")
         crlf = header[0].endswith(b"\r") and len(content) == size + 1

@@ -17,7 +17,7 @@ def unevenness(brightness: np.ndarray, model: Spectra, window: Window) -> np.nda
     """Each pixel's noise variance over the average, or None if the data show no growth."""
     strength = (model.signal() + model.rough) / model.white
     quiet = ndimage.gaussian_filter(
-        ndimage.minimum_filter(1 / (1 + (strength / _QUIET) ** 2), 5), 2
+        ndimage.minimum_filter(1 / (1 + np.minimum(strength / _QUIET, 1e6) ** 2), 5), 2
     )
     if np.mean(quiet**2) < _LEAST_QUIET_SHARE:
         return None
