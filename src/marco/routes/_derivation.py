@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from marco.runtime._host import with_differences
 from marco.solvers._choice import choose
+from marco.solvers._interface import Factor
+from marco.symbolic._form import Form
 from marco.symbolic._graph import Shape, program
 from marco.symbolic._polynomial import TooLargeError
 from marco.tracing._interpreter import Interpreter, arguments_of
@@ -24,16 +27,26 @@ class Derivation:
         trace: A closed jaxpr from x's leaves and then y's to the terms of the log density.
         x_shapes: The name and shape of each leaf of x.
         labels: What to call each term in an error.
+        slopes: How many numbers in y a kernel may want derivatives by, if not all.
+        form: The trace's quadratic form, if it has been proved already.
     """
 
-    def __init__(self, trace: Any, x_shapes: Mapping[str, Shape], labels: Sequence[str]) -> None:
+    def __init__(
+        self,
+        trace: Any,
+        x_shapes: Mapping[str, Shape],
+        labels: Sequence[str],
+        slopes: int | None = None,
+        form: Form | None = None,
+    ) -> None:
         self.x_shapes, self.labels = dict(x_shapes), list(labels)
         sizes = {name: math.prod(shape) for name, shape in x_shapes.items()}
         self.size = sum(sizes.values())
         try:
             with np.errstate(all="ignore"):
-                form = quadratic_form(trace, sizes, labels)
-            self.solver = choose(form).build()
+                form = form or quadratic_form(trace, sizes, labels)
+            slopes = sum(leaf.size for leaf in form.y) if slopes is None else slopes
+            self.solver = choose(form, slopes).build()
         except TooLargeError as error:
             parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())
             raise ValueError(f"{error} (Elements of x: {parts}.)") from None
@@ -42,7 +55,13 @@ class Derivation:
         self.terms: Callable[..., list] = program(arguments, Interpreter().run(trace, arguments))
 
     def log_marginal(self, y: Leaves) -> jax.Array:
-        factor = self.solver.factorise(*y)
+        def value(y: Leaves) -> jax.Array:
+            return self.log_integral(self.solver.factorise(*y))
+
+        return (with_differences(value) if self.solver.restore else value)(y)
+
+    def log_integral(self, factor: Factor) -> jax.Array:
+        """The log marginal, from the factorisation at its y."""
         log_volume = (self.size * math.log(2 * math.pi) - factor.log_determinant()) / 2
         value = factor.log_peak() + log_volume
         # A pivot that underflows must not become a point that no chain can leave.
