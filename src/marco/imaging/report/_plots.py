@@ -33,8 +33,8 @@ def sd_map(std: np.ndarray) -> Figure:
 def mask_map(codes: np.ndarray, backdrop: np.ndarray) -> Figure:
     """The unobserved pixels in colour, by their reason, over a faint copy of the 8-bit image."""
     step = 1 + max(codes.shape) // 400
-    # A lone pixel must survive the shrinking.
-    shrunk = ndimage.maximum_filter(codes, step)[::step, ::step]
+    # A lone pixel must survive the shrinking, and be seen.
+    shrunk = ndimage.maximum_filter(codes, 3 * step)[::step, ::step]
     figure = Figure(figsize=(4.6, 4.2), layout="constrained")
     axes = figure.subplots()
     options: dict = {"extent": (0, codes.shape[1], codes.shape[0], 0), "interpolation": "nearest"}

@@ -126,7 +126,7 @@ def _family(result: Restoration) -> str:
     scores = comparison["log_evidence"].items()
     others = ", ".join(f"{family} {score:+.0f}" for family, score in scores if family != "gaussian")
     return (
-        f"{name} (log evidence over a Gaussian: {others}; {comparison['lead_needed']:+.0f} counts)"
+        f"{name} (log evidence over a Gaussian: {others}; needs {comparison['lead_needed']:+.0f})"
     )
 
 
