@@ -88,7 +88,7 @@ def _frame(grey: np.ndarray, noise: float) -> np.ndarray:
         if 0 < depth < len(steps) - 2:
             jump, calm = steps[depth - 1 : depth + 1].max(), steps[depth + 1 : depth + 3].mean()
             # An overlay near the border makes a step too, but not along most of it.
-            all_along = np.median(abs(band[depth + 1] - level)) > 3 * max(away[0], noise)
+            all_along = np.median(abs(band[depth + 1] - band[depth - 1])) > 3 * max(away[0], noise)
             if all_along and jump > 3 * calm and jump > 0.45 * away[depth + 2]:
                 np.rot90(found, turn)[: depth + (steps[depth] > 1.5 * calm)] = True
     return found
