@@ -47,8 +47,8 @@ def snapshot(outputs: Sequence[Any], replaced: dict[Any, Any]) -> tuple[list[Any
     outputs = clone_replace(list(outputs), replaced, rebuild_strict=False)
     shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
     generators = {v: v.type() for v in shared if isinstance(v.type, RandomType)}
-    data = {v: pt.constant(v.get_value()) for v in shared if v not in generators}
-    return clone_replace(outputs, {**data, **generators}, rebuild_strict=False), list(
+    data: dict[Any, Any] = {v: pt.constant(v.get_value()) for v in shared if v not in generators}
+    return clone_replace(outputs, data | generators, rebuild_strict=False), list(
         generators.values()
     )
 

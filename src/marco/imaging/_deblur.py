@@ -215,7 +215,7 @@ def deblur_file(
     def stacked(arrays: Iterator[np.ndarray]) -> np.ndarray:
         joined = np.empty(picture.pixels.shape, np.float32)
         for plane, values in zip(planes, arrays, strict=True):
-            by_plane(joined, picture.axes)[plane.index] = values
+            by_plane(joined, picture.axes)[plane.position] = values
         return joined
 
     from marco.imaging.report import _display, _page  # matplotlib is slow to import

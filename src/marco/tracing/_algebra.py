@@ -27,7 +27,7 @@ OBSTACLE = 3  # the degree given to everything that is not quadratic
 _MOST_ATOMS = 16
 LONG = 128  # a sum or a recurrence with more terms is not written out wherever it is used
 # A longer one is refused if its state is not affine in x, as writing it out would take minutes.
-LONGEST_QUADRATIC = 512
+LONGEST_QUADRATIC = 2000
 QUADRATIC_STATE = "carries a term of degree two in {x} along a long `scan` or `cumsum`"
 _MOST_SUMS = 256  # more long sums than this in one array are a dense matrix's rows
 

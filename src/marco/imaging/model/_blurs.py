@@ -24,7 +24,7 @@ _JINC_STEPS, _JINC_END = 64, 1024
 
 # (p, k1, k2, leak) -> the transfer function, and the variance of the real one about it. `leak` is
 # the variance of a measured frequency about its nominal value, which fills the zeros too.
-Pattern = Callable[[np.ndarray, np.ndarray, np.ndarray, float], tuple[np.ndarray, np.ndarray]]
+Pattern = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 
 class Blur(NamedTuple):

@@ -36,7 +36,7 @@ class Selection(NamedTuple):
     def periodogram(
         self, power: np.ndarray, weight: float, dtype: type = np.float32
     ) -> Periodogram:
-        k = np.stack([self.k1, self.k2]).astype(dtype)
+        k: np.ndarray = np.stack([self.k1, self.k2]).astype(dtype)
         return Periodogram(k, features(self.k1, self.k2, dtype), power.astype(dtype), weight)
 
 

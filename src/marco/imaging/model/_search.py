@@ -37,7 +37,7 @@ def starts(marginal: Marginal, side: int, log_noise: float) -> list[np.ndarray]:
     own, places = _grid(marginal, longest)
     cells, counts = _coarse(marginal.data, 2 * np.pi / (2 * longest), log_noise)
     scores, thetas = _score(marginal, own, cells, counts, log_noise)
-    found = []
+    found: list[np.ndarray] = []
     while len(found) < _STARTS and np.isfinite(scores).any():
         best = int(np.argmax(scores))
         found.append(np.where(prior.sd > 0, thetas[:, best], prior.mean))
@@ -62,7 +62,7 @@ def _grid(marginal: Marginal, longest: float) -> tuple[np.ndarray, np.ndarray]:
         places = np.exp(np.arange(0, math.log(longest / 2), _RELATIVE_STEP / 2))
     given = {"roughness": _ROUGHNESS, "angle": np.angle(places)}
     given |= dict.fromkeys(("length", "radius"), np.log(abs(places)))
-    rows = [given.get(name, usual) for name, usual in zip(blur.laws, own, strict=True)]
+    rows: list = [given.get(name, usual) for name, usual in zip(blur.laws, own, strict=True)]
     return np.stack(np.broadcast_arrays(*rows)), places
 
 

@@ -100,7 +100,7 @@ class Grid:
 
     def __init__(self, shape: tuple[int, int], dtype: type = np.float64) -> None:
         self.shape, self._dtype = shape, dtype
-        self._k = [k.astype(dtype) for k in frequencies(shape)]
+        self._k: list[np.ndarray] = [k.astype(dtype) for k in frequencies(shape)]
         self._features = features(*frequencies(shape), dtype)
 
     def spectra(self, theta: np.ndarray, blur: Blur) -> list[Spectra]:
@@ -110,7 +110,7 @@ class Grid:
         transfer = np.exp(np.maximum(self._weigh(weights[0], slice(3)) / 2, -25))
         departure = None
         if blur.pattern is not None:
-            own = split(theta, blur)[0].astype(self._dtype)
+            own: np.ndarray = split(theta, blur)[0].astype(self._dtype)
             pattern, departure = map(self._real_filter, blur.pattern(own, *self._k, 0.0))
             transfer, departure = transfer * pattern, transfer**2 * departure
         found = []

@@ -27,7 +27,7 @@ _FAMILY_NAMES = {"gaussian": "Gaussian", "airy": "Airy pattern"}
 class Plane(NamedTuple):
     """One picture of a file. One that was refused passes through as it is, with NaN for its sd."""
 
-    index: tuple[int, ...]
+    position: tuple[int, ...]
     label: str  # empty if it is the only one
     image: np.ndarray
     result: Restoration | None = None
@@ -196,7 +196,7 @@ def summary(
     }
     if len(planes) > 1:
         content["planes"] = [
-            {"index": plane.index, "label": plane.label, "restored": plane.result is not None}
+            {"index": plane.position, "label": plane.label, "restored": plane.result is not None}
             | verdict([plane])
             | (found(plane.result) if plane.result else {})
             for plane in planes
