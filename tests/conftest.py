@@ -1,7 +1,24 @@
 """Most of a test's time is compilation, so tests share what they compile."""
 
+import gc
+from pathlib import Path
+
 import jax
 import pytest
+
+SLOW_FOLDERS = [Path(__file__).parent / name for name in ("compatibility", "study", "workflow")]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(item.path.is_relative_to(folder) for folder in SLOW_FOLDERS):
+            item.add_marker("slow")
+
+
+def pytest_collection_finish():
+    """Every refusal collects garbage, and would walk through all that the tests import."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

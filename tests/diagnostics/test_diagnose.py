@@ -38,6 +38,15 @@ KINDS = {
 }
 
 
+@pytest.fixture(autouse=True, scope="module")
+def without_numba():
+    """Where Numba is installed, ArviZ 0.x takes a one-pass variance that a large offset ruins."""
+    with pytest.MonkeyPatch.context() as patch:
+        if hasattr(az, "Numba"):
+            patch.setattr(az.Numba, "numba_flag", False)
+        yield
+
+
 def by_arviz(draws):
     draws = np.asarray(draws, float)
     return np.array(

@@ -95,6 +95,7 @@ def no_y():
     sample("obs", dist.Normal(beta[0] + beta[1] * TIME, 0.5), obs=DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "x_shapes"),
     [
@@ -206,6 +207,7 @@ def test_the_neighbour_of_those_refusals_works_inside_a_32_bit_jit():
     assert np.abs(theta[0]).max() < 1e-3 < np.abs(theta[1]).max()
 
 
+@pytest.mark.slow
 def test_a_missing_numpyro_is_named_and_not_needed_for_import():
     code = "import sys; sys.modules['numpyro'] = None; import marco\n"
     code += "marco.from_numpyro(print, marginalize=['x'])"

@@ -126,6 +126,7 @@ def second_order(a, b, c):
     return [[2, -1], [1, 0]], np.diag([b**2, 0]), [1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("write", "matrices"),
     [

@@ -43,6 +43,7 @@ def test_the_control_is_exact():
     assert marginal(intercepts) == pytest.approx(log_marginal(**POINT), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_bad_codes_are_reported_by_site():
     with pytest.raises(ValueError, match=r"Index 8 is past the end of 'a'.*start at 1"):
         marginal(intercepts, GROUP + 1)
@@ -165,6 +166,7 @@ def test_a_model_without_data_warns():
         marco.from_numpyro(by_factor, weights=True)
 
 
+@pytest.mark.slow
 def test_a_zero_sum_normal_is_gaussian():
     def program():
         slope = sample("slope", dist.Normal(0, 5))

@@ -47,6 +47,7 @@ def test_the_chains_agree_with_importance_sampling(monkeypatch):
     assert result.parameters["s2"]["mean"] == pytest.approx(np.exp(thetas[..., 1]).mean())
 
 
+@pytest.mark.slow
 def test_the_chains_converge_on_a_grey_scene_from_a_colour_camera():
     noise = NOISE_SD * np.random.default_rng(0).standard_normal((96, 96, 3))
     assert marco.deblur(scene().observed[..., None] * [1, 0.8, 0.6] + noise).converged

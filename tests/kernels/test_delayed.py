@@ -50,6 +50,7 @@ def assert_exact(result):
     assert_mean(y[..., 0] < 0.3, special.gammainc(3, np.exp(0.3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "surrogate", [wrong, *(pytest.param(f, marks=pytest.mark.whole) for f in (partial, flat))]
 )
@@ -60,6 +61,7 @@ def test_a_wrong_surrogate_leaves_the_chain_exact(surrogate):
     assert_exact(result)
 
 
+@pytest.mark.slow
 def test_without_the_second_stage_it_is_not(monkeypatch):
     def skipped(old, new, old_guess, new_guess):  # plain steps, whose guesses are zero, stay right
         return jnp.where(old_guess == 0, new - old, 0.0)

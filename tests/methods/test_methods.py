@@ -22,6 +22,7 @@ def assert_funnel(x, y):
     assert_mean(x**2 * np.exp(-y), 1)  # fails if an x is paired with another step's y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "kernel"),
     [
@@ -86,6 +87,7 @@ def test_all_methods_start_from_the_same_y():
     assert len(np.unique(starts[0]["y"])) == 2
 
 
+@pytest.mark.slow
 def test_pytrees_and_a_discrete_conditional():
     def log_marginal(y):
         return 3 * y["log_rate"] - jnp.exp(y["log_rate"]) - 0.5 * jnp.sum(y["more"][0] ** 2)
@@ -111,6 +113,7 @@ def test_empty_y_gives_independent_draws():
     assert_mean(posterior["x"] ** 2, 1, least_ess=3000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [marco.marco_kernel, marco.oneblock_kernel])
 def test_blackjax_style_kernels(build):
     algorithm = build(blackjax.mala(FUNNEL.log_marginal, 1.0), FUNNEL.sample_conditional)

@@ -81,6 +81,7 @@ def slope(function, y, step=1e-3):
     return np.array(along) / (12 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "oracle"),
     [
@@ -115,6 +116,7 @@ def test_marginal_alone_on_both_sides_of_every_support(strict, shape):
     np.testing.assert_allclose(values - values[0], expected - expected[0], rtol=1e-10, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_batches_of_mixed_widths_and_second_derivatives(strict):
     observed, model = problem((33, 32))
     expected = np.array([by_full_fft(observed, y)[0] for y in YS])
@@ -160,6 +162,7 @@ def test_conditional_has_the_dense_mean_and_covariance(strict, shape, offset):
     assert abs(np.mean(white**4) - 3) < 4.5 * np.sqrt(96 / white.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(6, 5), (32, 34), (35, 33)])
 def test_conditional_is_right_in_every_fourier_mode(strict, shape):
     (observed, model), count = problem(shape), 4000
@@ -202,6 +205,7 @@ def test_common_denominators_do_not_overflow(strict, noise_sd):
     assert found(y + 0.1) - found(y) == pytest.approx(expected(y + 0.1) - expected(y), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_model_serves_32_bit_callers_before_and_after_sampling():
     _, model = problem((7, 5))
     with jax.enable_x64(False):
@@ -212,6 +216,7 @@ def test_model_serves_32_bit_callers_before_and_after_sampling():
         )
 
 
+@pytest.mark.slow
 def test_auto_and_mala_agree_with_quadrature():
     observed, model = problem((16, 15))
     runs = [

@@ -25,6 +25,7 @@ def funnel_with(**changes):
     return dataclasses.replace(FUNNEL, **changes)
 
 
+@pytest.mark.slow
 def test_result_is_arvizs_with_statistics_and_timings():
     result = short_run(FUNNEL)
     assert list(az.summary(result).index) == ["y", "x[0]", "x[1]"]
@@ -48,6 +49,7 @@ def test_nested_phases_are_not_counted_twice(monkeypatch):
     assert (runtime.seconds["sampling"], runtime.seconds["compile"]) == (101, 10)
 
 
+@pytest.mark.slow
 def test_draws_depend_on_neither_64_bit_nor_cores_nor_batches(monkeypatch):
     model = marco.models.deblurring(np.random.default_rng(0).random((48, 50)) / 20)
     with jax.enable_x64(False):
@@ -60,6 +62,7 @@ def test_draws_depend_on_neither_64_bit_nor_cores_nor_batches(monkeypatch):
     np.testing.assert_array_equal(first["x"], second["x"])
 
 
+@pytest.mark.slow
 def test_a_callers_32_bit_traces_and_ours_do_not_spoil_each_other():
     scales, order = np.array([0.1, 0.7]), np.array([1, 0])
     model = marco.Model(
@@ -83,6 +86,7 @@ def test_batched_factorisations_run_one_at_a_time(shape, workers, monkeypatch):
     assert runtime.workers == workers
 
 
+@pytest.mark.slow
 def test_import_changes_no_setting_and_needs_no_extra():
     program = (
         "import sys, jax; before = dict(jax.config.values); import marco;"
@@ -93,6 +97,7 @@ def test_import_changes_no_setting_and_needs_no_extra():
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+@pytest.mark.slow
 def test_accelerator_path_sizes_batches_by_memory_and_draws_the_same(monkeypatch):
     """The branch for accelerators, run on the CPU behind a stand-in device."""
     expected, lanes = short_run(FUNNEL).posterior, []
@@ -141,6 +146,7 @@ def test_full_disk_names_the_file_and_leaves_nothing(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_oversized_result_is_refused_with_the_way_out(tmp_path):
     huge = marco.models.funnel(10**11, 1.0)
     with pytest.raises(ValueError, match=r"store=.*conditional=False"):

@@ -53,6 +53,7 @@ def mean_and_noise(posterior):
     return a[..., GROUP] + slope[..., None] * DOSE, noise[..., None]
 
 
+@pytest.mark.slow
 def test_the_extra_groups_belong_to_each_draw(result):
     np.testing.assert_array_equal(result.observed_data["response"], RESPONSE)
     mean, noise = mean_and_noise(result.posterior)
@@ -160,6 +161,7 @@ def test_a_hand_written_model_has_no_likelihood_to_give():
         marco.sample(marco.models.funnel(2, 1.0), log_likelihood=True)
 
 
+@pytest.mark.slow
 def test_init_starts_the_chains_on_the_results_scale(model):
     def first(model, name, init):
         options = {"kernel": "rwm", "warmup": 0, "draws": 4, "conditional": False}
@@ -184,6 +186,7 @@ def test_a_second_run_compiles_nothing(model, result, compilations):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -272,6 +275,7 @@ def test_the_evidence_matches_closed_forms():
     assert marco.evidence(known, marco.sample(known)) == (pytest.approx(exact, abs=1e-9), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_an_evidence_that_means_nothing_is_refused(model, result):
     flat = dist.ImproperUniform(dist.constraints.real, (), ())

@@ -202,6 +202,7 @@ def test_a_link_that_vanishes_at_the_start_is_kept():
     assert float(model.log_marginal(31.0) - model.log_marginal(0.0)) == pytest.approx(exact)
 
 
+@pytest.mark.slow
 def test_past_the_size_limit_the_dense_path_refuses():
     def tied(x, y):
         return -jnp.sum(jnp.broadcast_to(x, (300, 5000)).sum(axis=1) ** 2)

@@ -1,5 +1,6 @@
 """What SLURM says before the first job, from stand-ins for its commands."""
 
+import importlib
 from types import SimpleNamespace
 
 import pytest
@@ -24,6 +25,7 @@ class Resources(dict):
 
 @pytest.fixture
 def check(tmp_path, monkeypatch):
+    importlib.import_module("snakemake_executor_plugin_slurm")  # that needs the real PATH
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setattr(scheduler, "_watch_status", lambda settings: None)
 

@@ -200,10 +200,12 @@ def test_draws_have_the_exact_law(dense):
     assert_exact_law(*dense)
 
 
+@pytest.mark.slow
 def test_draws_have_the_exact_law_with_holes_and_uneven_noise(holed):
     assert_exact_law(*holed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [12, pytest.param(60, marks=pytest.mark.whole)])
 def test_the_approximate_marginal_is_calibrated_on_windows_drawn_from_the_model(count):
     shape, rng = (256, 256), np.random.default_rng(0)

@@ -27,6 +27,7 @@ GOOD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", DOUBTFUL)
 def test_a_doubtful_image_is_flagged(without_chains, few_probes, case):
     image, kind, words = DOUBTFUL[case]

@@ -49,6 +49,7 @@ def test_the_likelihood_is_lme4s_at_25_nodes():
         assert float(found) - prior == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "effects", [pytest.param(2, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.whole)]
 )
