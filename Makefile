@@ -12,7 +12,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 # Snakemake's SLURM plugin queries the controller at every start. No target here needs yours.
 export SLURM_CONF := /dev/null
 
-.PHONY: paper smoke test check lint test-slurm slurm test-whole bench setup tex pins
+.PHONY: paper smoke test check lint test-slurm slurm test-whole bench manual setup tex pins
 .NOTPARALLEL:
 
 paper: tex
@@ -21,7 +21,7 @@ paper: tex
 smoke: tex
 	$(BIN)/snakemake --cores $(CORES) --configfile workflow/smoke.yaml
 
-test: tex lint
+test: tex lint manual
 	@command -v chromium >/dev/null || .ci/install-system chromium
 	@command -v pdftotext >/dev/null || .ci/install-system poppler-utils
 	$(MAKE) smoke
@@ -52,6 +52,10 @@ test-whole: slurm smoke
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks
+
+# A broken link, to a page, a heading or a file, is an error.
+manual: $(INSTALLED)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . results/manual
 
 setup: tex
 

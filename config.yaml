@@ -12,6 +12,10 @@ smoke: false
 # A changed setting still samples again.
 keep_old_draws: false
 
+# first builds the reproduction alone, and both adds the experiments beyond the paper. auto is both,
+# but for an output folder of release 0.1.0 whose draws are kept.
+parts: auto
+
 sampling:
   chains: 8
   warmup: 4000
@@ -51,3 +55,19 @@ restoration:
   seed: 0
   size: 256
   images: [camera, astronaut]
+
+# The second part. Under `smoke: true`, those that you have not changed shrink.
+beyond:
+  seeds: [0, 1]
+  tomography:
+    sides: [16, 32, 64]
+    draws: 1000
+  inexact:
+    side: 16
+    tolerances: [1.0e-2, 1.0e-3, 1.0e-4, 1.0e-5]
+    dropped: [0.3, 0.1, 0.03, 0.01]
+    draws: 4000
+  counts:
+    groups: 500
+    observations: [2, 4, 16]
+    draws: 1000

@@ -22,15 +22,14 @@ from scipy import sparse, special
 
 import marco
 from benchmarks._harness import Row, in_fresh_process
-from benchmarks._tomography import PRIORS, problem
-from marco.runtime._runtime import Runtime
 from marco.sampling._result import load_arviz
 from marco.solvers.operators._means import Means
 from marco.solvers.operators._operator import as_operator
 from marco.solvers.operators._priors import laplacian
 from marco.solvers.operators._problem import Data, Problem
 from marco.solvers.operators._solver import Solver
-from marco.solvers.operators._spectrum import whole
+from marco_paper.beyond import diagonal, gibbs
+from marco_paper.beyond.projection import PRIORS, problem
 
 SUITE = "operators"
 PEER, PEER_SECONDS = "cuqipy==1.5.1", 120
@@ -129,7 +128,7 @@ def iterative(side: int, draws: int) -> tuple[float, int, np.ndarray]:
         return ess, posterior.attrs["solves"], _precisions(posterior)
 
 
-def gibbs(side: int, draws: int, start: np.ndarray) -> float:
+def solver_gibbs(side: int, draws: int, start: np.ndarray) -> float:
     """The ESS of x | λ, δ in turn with λ, δ | x. It is charged one solve a draw."""
     (matrix, data), prior, rng = problem(side), laplacian((side, side)), np.random.default_rng(0)
     observed = Data(data[:, None], np.ones((len(data), 1)), np.ones(len(data), bool))
@@ -154,23 +153,9 @@ def gibbs(side: int, draws: int, start: np.ndarray) -> float:
 
 def long_gibbs(side: int, start: np.ndarray, draws: int = 4000) -> float:
     """The precisions' ESS a draw in the same chain, run where the operator is diagonal."""
-    (matrix, data), prior, rng = problem(side), laplacian((side, side)), np.random.default_rng(0)
-    observed = Data(data[:, None], np.ones((len(data), 1)), np.ones(len(data), bool))
-    task = Problem(as_operator(matrix, prior.shape, data.shape), observed, prior)
-    values, _, along, rest, *_ = whole(task, True, lambda total: Runtime().bar("", total))
-    (shapes, rates), counts = np.transpose([list(PRIORS.values())]), [[len(data)], [prior.rank]]
-    (noise, smooth), kept, roots = start.T, np.empty((CHAINS, draws, 2)), np.sqrt(values)
-    unseen = (prior.rank - len(values)) / 2  # these directions of x follow the prior
-    for step in range(draws):
-        sds = (np.outer(noise, values) + smooth[:, None]) ** -0.5
-        z = sds * (sds * np.outer(noise, roots * along) + rng.standard_normal(sds.shape))
-        halves = (
-            (rest + np.sum((along - roots * z) ** 2, axis=1)) / 2 + rng.gamma(0.5, 1 / noise),
-            np.sum(z**2, axis=1) / 2 + rng.gamma(unseen, 1 / smooth),
-        )
-        noise, smooth = rng.gamma(shapes + np.divide(counts, 2), 1 / (rates + halves))
-        kept[:, step] = np.column_stack([noise, smooth])
-    return _least_ess(kept) / (CHAINS * draws)
+    task = diagonal.diagonalise(side, problem(side)[1])
+    chain = gibbs.gibbs(task, np.log(start), draws, np.random.default_rng(0))
+    return _least_ess(chain.y) / (CHAINS * draws)
 
 
 def best_for_gibbs(side: int, precisions: np.ndarray) -> float:
@@ -198,7 +183,9 @@ def against_own_gibbs(side: int) -> list[Row]:
         Row(SUITE, case, "ESS a solve / that ceiling", [ess / solves / best], "x"),
     ]
     if theirs:
-        found = in_fresh_process(gibbs, side, theirs, precisions[:, -1])[0] / (CHAINS * theirs)
+        found = in_fresh_process(solver_gibbs, side, theirs, precisions[:, -1])[0] / (
+            CHAINS * theirs
+        )
         rows.append(Row(SUITE, case, "Gibbs's ESS a draw, as run", [found], ""))
         rows.append(Row(SUITE, case, "ESS a solve / Gibbs's", [ess / solves / found], "x"))
         found = in_fresh_process(long_gibbs, side, precisions[:, -1])[0]

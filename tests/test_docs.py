@@ -1,4 +1,4 @@
-"""Every Python example in the README and the docs runs, and every link between pages resolves."""
+"""Every Python example in the README and the docs runs. `make manual` checks the links."""
 
 import re
 from pathlib import Path
@@ -21,9 +21,3 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for example in examples(page):
         exec(compile(example, str(page), "exec"), namespace)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_resolve(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from marco_paper import imports, lock, recipes, retries, workers
+from marco_paper.beyond.settings import parts
 from marco_paper.cluster import check_paths
 from marco_paper.config import Config, load_config, merged
 from marco_paper.errors import without_traceback
@@ -38,6 +39,7 @@ def configure(workflow: Any, config: Config) -> None:
             path = Path("config.yaml") if Path("config.yaml").exists() else root / "config.yaml"
             schema = root / "workflow/schemas/config.schema.yaml"
             resolved = load_config(path, _overrides(workflow, config), schema)
+            resolved["parts"] = parts(resolved)
             os.environ[_RESOLVED] = json.dumps(resolved)
             # Jobs no longer need --config, which Snakemake would quote unsafely for their shell.
             workflow.config_settings.config_args = []

@@ -11,7 +11,7 @@ from pathlib import Path
 from marco_paper.errors import StudyError
 from marco_paper.layout import lay_out
 
-_PAPER_EXTRA = ("snakemake", "jsonschema", "pandas", "skimage", "yaml")
+_PAPER_EXTRA = ("snakemake", "jsonschema", "numpyro", "pandas", "skimage", "yaml")
 
 
 def main() -> None:

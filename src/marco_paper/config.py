@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from marco_paper.beyond.settings import shrink
 from marco_paper.errors import StudyError
 from marco_paper.files import PathLike
 from marco_paper.manuscript.text import untypesettable
@@ -24,12 +25,16 @@ def load_config(path: PathLike, overrides: Mapping[str, Any], schema_path: PathL
     schema = yaml.safe_load(Path(schema_path).read_bytes())
     # A workflow folder may keep its own schema, from before this setting.
     schema["properties"].setdefault("keep_old_draws", {"type": "boolean", "default": False})
+    if (second := Path(schema_path).with_name("beyond.schema.yaml")).exists():
+        schema["properties"] = yaml.safe_load(second.read_bytes()) | schema["properties"]
     config = typed(merged(read_yaml(path), overrides), schema)
     errors = jsonschema.Draft202012Validator(schema).iter_errors(config)
     problems = sorted({line for error in errors for line in explain(error)})
     problems = problems or list(_conflicts(config))
     if problems:
         raise StudyError("\n  ".join(["The configuration cannot be used:", *problems]))
+    if config["smoke"]:
+        shrink(config, merged(overrides), schema)
     outdir = Path(os.path.expanduser(config["outdir"]))  # noqa: PTH111
     if outdir.parts[:1] and outdir.parts[0].startswith("~"):
         raise StudyError(f"`outdir` is {outdir}, but there is no such user. Did you mean ~/ ?")

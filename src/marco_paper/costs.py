@@ -40,3 +40,29 @@ def funnels(config: dict[str, Any], count: int, dims: list[int]) -> Cost:
         "mem_mb": 600 + 15 * count * len(dims) + 2.5e-5 * kept * max(dims),
         "seconds": 5 + count * sum(4 + 2e-7 * steps * dim for dim in dims),
     }
+
+
+def tomography(config: dict[str, Any]) -> Cost:
+    """There are about 38 rays for each pixel of a side."""
+    settings = config["beyond"]["tomography"]
+    side, draws = max(settings["sides"]), settings["draws"]
+    return {
+        "mem_mb": 600 + 1.5e-3 * side**3 + 8e-5 * side**2 * draws,
+        "seconds": 20 + 1e-6 * side**4 + 2e-7 * side**3 * draws,
+    }
+
+
+def inexact(config: dict[str, Any]) -> Cost:
+    settings = config["beyond"]["inexact"]
+    levels = len(settings["tolerances"]) + len(settings["dropped"])
+    each = 4 + 2e-6 * settings["side"] ** 2 * settings["draws"]
+    return {"mem_mb": 900 + 20 * levels, "seconds": 10 + levels * each}
+
+
+def counts(config: dict[str, Any]) -> Cost:
+    settings = config["beyond"]["counts"]
+    values = settings["groups"] * (settings["draws"] + 500)
+    return {
+        "mem_mb": 1000 + 1e-4 * values,
+        "seconds": 10 + len(settings["observations"]) * (10 + 1e-5 * values),
+    }

@@ -44,11 +44,14 @@ def is_nothing(value: Any) -> bool:
 def typed(value: Any, schema: Mapping[str, Any]) -> Any:
     """`value` as the type that the schema asks for, or unchanged for validation to refuse."""
     kind = schema.get("type")
+    if schema.get("default") == {} and is_nothing(value):  # all its lines commented out
+        value = {}
     if isinstance(value, Mapping):
         known = schema.get("properties", {})
         defaults = {key: part["default"] for key, part in known.items() if "default" in part}
         found = {key: typed(item, known.get(key, {})) for key, item in value.items()}
-        return found | {key: default for key, default in defaults.items() if key not in found}
+        missing = (key for key in defaults if key not in found)
+        return found | {key: typed(defaults[key], known[key]) for key in missing}
     if isinstance(value, list):
         if len(value) == 1 and kind in ("integer", "number"):
             return typed(value[0], schema)

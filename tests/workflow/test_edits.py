@@ -30,6 +30,10 @@ CHOICES = {
     "calibration.seed": (0, 1),
     "calibration.replicates": (10, 12),
     "restoration.seed": (0, 1),
+    "beyond.seeds": ([0], [1]),
+    "beyond.tomography.sides": ([8], [10, 8]),
+    "beyond.inexact.dropped": ([0.3], [0.2]),
+    "beyond.counts.groups": (20, 25),
 }
 
 

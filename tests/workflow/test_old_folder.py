@@ -14,6 +14,7 @@ DRAWS = {
     *("sample_funnel", "sample_funnel_grid", "theory", "calibration", "recovery"),
     "restore_photographs",
 }
+SECOND_PART = {"beyond_data", "sample_tomography", "sample_inexact", "sample_counts"}
 
 
 @pytest.fixture
@@ -25,17 +26,20 @@ def folder(tmp_path):
 
 
 def run(folder, *options, **changes):
-    settings = read_json(folder / "old/provenance.json")["config"] | {"outdir": "old"} | changes
+    settings = read_json(folder / "old/provenance.json")["config"]
+    settings |= {"outdir": "old", "parts": "auto"} | changes
     (folder / "old.json").write_text(json.dumps(settings))
     return snakemake(folder, "old.json", "--cores", "2", *options, target="all")
 
 
 @pytest.mark.slow
 def test_it_is_sampled_again_unless_its_draws_are_kept(folder):
-    assert planned(run(folder, "--dry-run")).keys() >= DRAWS
+    assert planned(run(folder, "--dry-run")).keys() >= DRAWS | SECOND_PART
     jobs = planned(run(folder, "--dry-run", keep_old_draws=True))
     assert "manuscript" in jobs
-    assert not jobs.keys() & DRAWS
+    assert not jobs.keys() & (DRAWS | SECOND_PART)
+    both = planned(run(folder, "--dry-run", keep_old_draws=True, parts="both"))
+    assert both.keys() & (DRAWS | SECOND_PART) == SECOND_PART
 
 
 def test_the_runs_are_believed_and_not_a_provenance_that_misstates_them(folder):
@@ -59,4 +63,5 @@ def test_it_gives_its_pdf_without_sampling_and_the_pdf_says_so(folder):
     source = (folder / "old/paper.tex").read_text()
     assert "Old draws." in source
     assert "timed once" in source
+    assert "Second part" not in source
     assert "Nothing to be done" in run(folder, keep_old_draws=True)

@@ -13,7 +13,7 @@ from workflow.support import SMOKE, planned, snakemake, workspace
 DEBLURRING = {"sample_deblurring", "time_deblurring"}
 SAMPLING = DEBLURRING | {"sample_funnel", "sample_funnel_grid"}
 HEAVY = SAMPLING | {"blur_image", "diagnose_pixels", "theory", "calibration", "recovery"}
-HEAVY |= {"restore_photographs"}
+HEAVY |= {"restore_photographs", "sample_tomography", "sample_inexact", "sample_counts"}
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +35,7 @@ def test_a_second_build_does_nothing_even_on_other_hardware(built):
     ("settings", "expected"),
     [
         (["title=Another", "funnel={scaling: {seeds: [0, 1]}}"], {"sample_funnel_grid": 3}),
+        (["beyond={counts: {draws: 50}}"], {"sample_counts": 4}),
         (
             ["deblurring={prior_sd: 0.1}", "funnel={demonstration: {sigma: 2}}"],
             {"sample_deblurring": 3, "time_deblurring": 2, "diagnose_pixels": 3}
@@ -68,6 +69,13 @@ def plan_after(built, site, edits):
         for path in paths:
             path.write_text(edit(path.read_text()))
     return snakemake(built, "--dry-run", target="all", env=os.environ | {"PYTHONPATH": str(site)})
+
+
+def test_one_setting_builds_the_first_part_alone(built):
+    jobs = planned(snakemake(built, "--dry-run", "--forceall", "--config", "parts=first"))
+    assert "manuscript" in jobs and not any("beyond" in rule or "counts" in rule for rule in jobs)
+    jobs = planned(snakemake(built, "--dry-run", "--config", "parts=first"))
+    assert {"claims", "manuscript"} <= jobs.keys() and not HEAVY & jobs.keys()
 
 
 def more_code(text):

@@ -12,6 +12,7 @@ rule claims:
             for sampler in ("joint", "oneblock", "marco")
         ],
         scaling=f"{OUT}/figures/funnel_scaling/runs.csv",
+        beyond=BEYOND_TABLES,
     output:
         table=report(f"{OUT}/claims.csv", caption="../report/claims.rst", category="Claims"),
         section=f"{OUT}/sections/claims.json",
@@ -22,6 +23,6 @@ rule claims:
     conda:
         ENVIRONMENT
     params:
-        settings={block: config[block] for block in ("sampling", "deblurring", "funnel")},
+        settings={block: config[block] for block in ("smoke", "sampling", "deblurring", "funnel")},
     script:
         "../scripts/claims.py"

@@ -10,6 +10,7 @@ with job(snakemake, share_process=True):
     given, output = snakemake.input, snakemake.output
     csvs = {name: [given[name]] for name in ("blur", "timings", "pixels", "scaling")}
     csvs["funnel"] = given.funnel
+    csvs |= {Path(path).stem: [path] for path in given.get("beyond", ())}
     jobs = recipes.records(Path(output.table).parent, given)
     settings = recipes.as_made(snakemake.params.settings, jobs)
     evidence = table.read_evidence(given.theory, csvs, settings)

@@ -16,6 +16,7 @@ _PAPER_SETTINGS: dict[str, dict] = {
     | {"deblurring": {"size": 128, "blur": _BLUR, "noise_sd": 0.01, "prior_sd": 0.0625}},
     "funnel": _SAMPLING | {"funnel": {"demonstration": {"sigma": 3}}},
     "scaling": _SAMPLING,
+    "beyond": {"smoke": False},
 }
 
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from marco_paper.claims import deblurring, funnel, theorems
+from marco_paper.claims import beyond, deblurring, funnel, theorems
 from marco_paper.claims.evidence import Evidence
 from marco_paper.claims.verdicts import judge
 from marco_paper.files import PathLike
 from marco_paper.theory.store import load_tables, read_table
 
 CLAIMS = (*theorems.CLAIMS, *deblurring.CLAIMS, *funnel.DEMONSTRATION, *funnel.SCALING)
-COLUMNS = ("id", "claim", "paper", "measured", "verdict", "rule", "outcome")
+COLUMNS = ("id", "claim", "paper", "measured", "verdict", "rule", "outcome", "source")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -27,7 +27,13 @@ def read_evidence(
 
 
 def judged(evidence: Evidence) -> list[dict[str, Any]]:
-    return [claim._asdict() | judge(claim, evidence)._asdict() for claim in CLAIMS]
+    """The paper's claims; and then ours, if the second part was built."""
+    sources = {"paper": CLAIMS, "ours": beyond.CLAIMS if "tomography" in evidence.tables else ()}
+    return [
+        claim._asdict() | judge(claim, evidence)._asdict() | {"source": source}
+        for source, claims in sources.items()
+        for claim in claims
+    ]
 
 
 def csv_rows(rows: list[dict[str, Any]]) -> list[dict[str, str]]:
@@ -35,14 +41,16 @@ def csv_rows(rows: list[dict[str, Any]]) -> list[dict[str, str]]:
 
 
 def section_values(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    return {
-        "rows": [
-            {name: row[name] for name in ("experiment", "verdict", "tested", "outcome")}
+    def printed(source: str) -> list[dict[str, Any]]:
+        return [
+            {name: row[name] for name in ("id", "experiment", "verdict", "tested", "outcome")}
             | {name: _for_print(row[name]) for name in ("claim", "paper", "rule", "measured")}
             for row in rows
-        ],
-        "verdicts": Counter(row["verdict"] for row in rows if row["tested"]),
-    }
+            if row["source"] == source
+        ]
+
+    verdicts = Counter(row["verdict"] for row in printed("paper") if row["tested"])
+    return {"rows": printed("paper"), "verdicts": verdicts, "ours": printed("ours")}
 
 
 def _for_print(text: str) -> str:

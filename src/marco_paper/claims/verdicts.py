@@ -64,7 +64,8 @@ def judge(claim: Claim, evidence: Evidence) -> Judgement:
     except NotMeasured as gap:
         return Judgement(f"not tested: {gap}", NOT_REPRODUCED, tested=False)
     if not evidence.has_paper_settings(claim.experiment):
-        measured = f"not tested at the paper's settings; here {finding.measured}"
+        where = "in a smoke build" if claim.experiment == "beyond" else "at the paper's settings"
+        measured = f"not tested {where}; here {finding.measured}"
         return Judgement(measured, NOT_REPRODUCED, tested=False)
     if not finding.comparable:
         return Judgement(finding.measured, HARDWARE, tested=True, outcome=NOT_TESTED)

@@ -23,11 +23,16 @@ def projector(side: int) -> Any:
     return matrix[np.diff(matrix.indptr) > 0]
 
 
-def problem(side: int) -> tuple[Any, np.ndarray]:
+def phantom(side: int) -> np.ndarray:
     from skimage.data import shepp_logan_phantom
     from skimage.transform import resize
 
+    return resize(shepp_logan_phantom(), (side, side), anti_aliasing=True)
+
+
+def problem(side: int) -> tuple[Any, np.ndarray]:
+    """The projector and the data."""
     matrix = projector(side)
-    clean = matrix @ resize(shepp_logan_phantom(), (side, side), anti_aliasing=True).ravel()
+    clean = matrix @ phantom(side).ravel()
     noise = np.random.default_rng(0).standard_normal(len(clean))
     return matrix, clean + NOISE * np.sqrt(np.mean(clean**2)) * noise

@@ -1,0 +1,1 @@
+"""The second part: three experiments on the routes that the paper leaves as future work."""

@@ -1,0 +1,66 @@
+"""Each experiment's cases: their data, and the exact answers that the samplers are held to."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from marco_paper.beyond import exact, projection
+from marco_paper.beyond.cases import Case
+from marco_paper.beyond.diagonal import diagonalise
+from marco_paper.beyond.shortcuts import inexact_marginal
+
+INTERCEPT, GROUP_SD, PRIOR_SD = -0.5, 2.0, 2.5  # of the counts
+_PRECISION_REACH, _COUNTS_REACH = 15.0, 3.0
+
+
+def tomography(sides: list[int]) -> Iterator[Case]:
+    for side in sorted(sides):
+        data = projection.problem(side)[1]
+        grid = exact.posterior(diagonalise(side, data).log_marginal, _PRECISION_REACH)
+        arrays = {"data": data, "truth": projection.phantom(side), **grid.summary()}
+        yield Case({"side": side, "data": len(data)}, arrays)
+
+
+def inexact(side: int, tolerances: list[float], dropped: list[float]) -> Iterator[Case]:
+    data = projection.problem(side)[1]
+    problem = diagonalise(side, data)
+    grid = exact.posterior(problem.log_marginal, _PRECISION_REACH)
+    means, sds = problem.conditional(grid.points)
+    x_mean, between = grid.moments(problem.pixels(means @ problem.basis))
+    columns = problem.pixels(problem.basis) - problem.level[0]
+    within = sds**2 @ columns**2 + problem.level_sd**2 * np.exp(-grid.points[:, :1])
+    arrays = {"data": data, "x_mean": x_mean, "x_sd": np.sqrt(grid.weights @ within + between**2)}
+    arrays |= grid.summary()
+    for ingredient, levels in (("solver", tolerances), ("surrogate", dropped)):
+        for level in sorted(levels, reverse=True):
+            guess = inexact_marginal(problem, ingredient, level, arrays["y_mean"])
+            error = grid.moments(guess(grid.points, np) - problem.log_marginal(grid.points))[1]
+            facts = {"ingredient": ingredient, "level": level, "log_density_error": float(error)}
+            yield Case(facts | {"side": side}, arrays)
+
+
+def counts(groups: int, observations: list[int]) -> Iterator[Case]:
+    rng = np.random.default_rng(0)
+    chances = special.expit(rng.normal(INTERCEPT, GROUP_SD, groups))
+    for trials in sorted(observations):
+        successes = np.random.default_rng([1, trials]).binomial(trials, chances)
+        grid = exact.posterior(partial(counts_marginal, successes, trials), _COUNTS_REACH)
+        facts = {"observations": trials, "groups": groups}
+        yield Case(facts, {"data": successes, **grid.summary()})
+
+
+def counts_prior(y: Any, xp: Any = np) -> Any:
+    """Of y = (intercept, log sd): normal, and half-normal in the sd."""
+    return y[..., 1] - (y[..., 0] ** 2 + xp.exp(2 * y[..., 1])) / (2 * PRIOR_SD**2)
+
+
+def counts_marginal(successes: np.ndarray, trials: int, y: np.ndarray) -> np.ndarray:
+    """At y [point, 2]. Groups with the same count share one integral, on a fine even grid."""
+    values, repeats = np.unique(successes, return_counts=True)
+    u = np.linspace(-8, 8, 200 * int(np.ceil(trials**0.5)))
+    logits = (y[:, :1] + np.exp(y[:, 1:]) * u)[:, None]
+    terms = values[:, None] * logits - trials * np.logaddexp(0, logits) - u**2 / 2
+    return special.logsumexp(terms, axis=2) @ repeats + counts_prior(y)

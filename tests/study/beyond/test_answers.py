@@ -1,0 +1,107 @@
+"""The second part's exact answers and baselines, against dense algebra and SciPy."""
+
+import numpy as np
+import pytest
+from scipy import integrate, optimize, sparse, special, stats
+from support.checks import assert_mean
+
+from marco_paper.beyond import answers, exact, gibbs, projection, shortcuts
+from marco_paper.beyond.counts import laplace
+from marco_paper.beyond.diagonal import diagonalise
+
+
+def dense(side, y):
+    """log p(y), and the mean and covariance of x."""
+    matrix, data = projection.problem(side)
+    matrix, (noise, prior), line = matrix.toarray(), np.exp(y), np.diff(np.eye(side), axis=0)
+    steps = sparse.vstack([sparse.kron(line, np.eye(side)), sparse.kron(np.eye(side), line)])
+    precision = noise * matrix.T @ matrix + prior * (steps.T @ steps).toarray()
+    mean = np.linalg.solve(precision, noise * data @ matrix)
+    twice = len(data) * y[0] + (side**2 - 1) * y[1] - np.linalg.slogdet(precision)[1]
+    twice -= noise * data @ (data - matrix @ mean)
+    priors = stats.gamma.logpdf(np.exp(y), 1, scale=1e4).sum() + y.sum()
+    return twice / 2 + priors, mean, np.linalg.inv(precision)
+
+
+@pytest.fixture(params=[30, 2], ids=["more data than pixels", "fewer"])
+def problem(request, monkeypatch):
+    monkeypatch.setattr(projection, "ANGLES", request.param)
+    return diagonalise(8, projection.problem(8)[1])
+
+
+def test_the_diagonal_form_is_the_dense_one(problem):
+    ys = np.array([[7.0, 4.0], [5.0, 5.5]])
+    (one, mean, _), (other, *_) = (dense(8, y) for y in ys)
+    assert -np.diff(problem.log_marginal(ys)) == pytest.approx(one - other, rel=1e-8)
+    found = problem.pixels(problem.conditional(ys[:1])[0] @ problem.basis)
+    np.testing.assert_allclose(found[0], mean, atol=1e-9)
+
+
+def dense_pixels(grid):
+    parts = [dense(8, y)[1:] for y in grid.points[grid.weights > 1e-6]]
+    weights = grid.weights[grid.weights > 1e-6]
+    mean = np.average([m for m, _ in parts], 0, weights)
+    return mean, np.average([np.diag(c) + (m - mean) ** 2 for m, c in parts], 0, weights)
+
+
+def test_gibbs_finds_the_dense_posterior(problem):
+    grid, rng = exact.posterior(problem.log_marginal, 15), np.random.default_rng(0)
+    centre, (mean, variance) = grid.summary()["y_mean"], dense_pixels(grid)
+    chain = gibbs.gibbs(problem, np.tile(centre, (8, 1)), 3000, rng)
+    x = gibbs.images(problem, chain, rng)[..., ::9]
+    assert_mean(chain.y, centre)
+    assert_mean(x, mean[::9])
+    assert_mean((x - mean[::9]) ** 2, variance[::9])
+
+
+def test_the_exact_pixels_are_the_dense_ones():
+    (case,) = answers.inexact(8, [], [0.3])
+    mean, variance = dense_pixels(
+        exact.posterior(diagonalise(8, case.arrays["data"]).log_marginal, 15)
+    )
+    np.testing.assert_allclose(case.arrays["x_mean"], mean, atol=1e-6)
+    np.testing.assert_allclose(case.arrays["x_sd"] ** 2, variance, rtol=1e-3)
+
+
+@pytest.mark.parametrize("centre", [0.0, 9.0])
+def test_the_grid_finds_a_skewed_and_a_narrow_density_outside_its_first_box(centre):
+    def log_density(y):
+        return 3 * y[:, 0] - np.exp(y[:, 0]) - ((y[:, 1] - centre) / 1e-3) ** 2 / 2
+
+    found = exact.posterior(log_density, 2).summary()
+    np.testing.assert_allclose(found["y_mean"], [special.digamma(3), centre], atol=1e-6)
+    np.testing.assert_allclose(found["y_sd"], [special.polygamma(1, 3) ** 0.5, 1e-3], rtol=1e-5)
+
+
+def test_the_solver_stops_at_its_tolerance():
+    rng = np.random.default_rng(0)
+    diagonal, right = np.exp(rng.uniform(0, 8, 200)), rng.normal(size=(3, 200))
+    for tolerance in (1e-2, 1e-8):
+        left = right - diagonal * shortcuts.stopped_early(diagonal, right, tolerance)
+        shares = np.linalg.norm(left, axis=1) / np.linalg.norm(right, axis=1) / tolerance
+        assert ((shares > 0.1) & (shares <= 1)).all()
+
+
+def test_the_counts_marginal_and_laplaces_are_scipys(x64):
+    successes, ys = np.array([0, 1, 1, 4]), np.array([[-0.5, 0.7], [1.0, -1.0]])
+
+    def by_scipy(y):
+        total = np.full(2, stats.norm.logpdf([y[0], np.exp(y[1])], 0, 2.5).sum() + y[1])
+        for count in successes:
+
+            def log_term(x, count=count):
+                data = stats.binom.logpmf(count, 4, special.expit(x))
+                return data + stats.norm.logpdf(x, y[0], np.exp(y[1]))
+
+            mode = optimize.minimize_scalar(lambda x: -log_term(x), (-1, 1)).x
+            curvature = -np.diff(log_term(mode + np.array([-1e-3, 0, 1e-3])), 2)[0] / 1e-6
+            total[0] += np.log(integrate.quad(lambda x: np.exp(log_term(x)), -20, 20)[0])
+            total[1] += log_term(mode) - np.log(curvature) / 2
+        return total
+
+    expected = by_scipy(ys[1]) - by_scipy(ys[0])
+    assert np.diff(answers.counts_marginal(successes, 4, ys)) == pytest.approx(
+        expected[0], abs=1e-7
+    )
+    rough = [laplace(successes, 4).log_marginal(y) for y in ys]
+    assert np.diff(rough) == pytest.approx(expected[1], abs=1e-5)
