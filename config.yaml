@@ -58,7 +58,7 @@ restoration:
 
 # The second part. Under `smoke: true`, those that you have not changed shrink.
 beyond:
-  seeds: [0, 1]
+  seeds: [0]
   tomography:
     sides: [16, 32, 64]
     draws: 1000
@@ -66,7 +66,7 @@ beyond:
     side: 16
     tolerances: [1.0e-2, 1.0e-3, 1.0e-4, 1.0e-5]
     dropped: [0.3, 0.1, 0.03, 0.01]
-    draws: 4000
+    draws: 2000
   counts:
     groups: 500
     observations: [2, 4, 16]

@@ -7,8 +7,7 @@ beyond:
     seeds:
       <<: &list {type: array, minItems: 1, uniqueItems: true}
       items: {type: integer, minimum: 0, maximum: 2147483647}
-      default: [0, 1]
-      smoke: [0]
+      default: [0]
 
     tomography:
       <<: *block
@@ -34,7 +33,7 @@ beyond:
           items: {type: number, exclusiveMinimum: 0, maximum: 0.9}
           default: [0.3, 0.1, 0.03, 0.01]
           smoke: [0.3]
-        draws: {<<: *draws, default: 4000}
+        draws: {<<: *draws, default: 2000}
 
     counts:
       <<: *block

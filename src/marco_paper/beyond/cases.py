@@ -21,7 +21,7 @@ class Case(NamedTuple):
 class Draws(NamedTuple):
     y: np.ndarray  # [chain, draw, 2]
     x: np.ndarray  # [chain, draw, ...]
-    facts: dict[str, Any] = {}
+    facts: dict[str, Any] | None = None
 
 
 def save(path: PathLike, cases: Iterable[Case]) -> None:
@@ -47,7 +47,7 @@ def sample_all(
     draws: int,
     path: PathLike,
 ) -> None:
-    """Store each case's y, and its whole call's time. x, diagnosed at once, is too large to keep."""
+    """Store each case's y, and the call's time. x, diagnosed at once, is too large to keep."""
     import arviz  # noqa: F401  (imports are on nobody's clock)
 
     import marco
@@ -63,6 +63,8 @@ def sample_all(
         found = marco.diagnose(x)
         arrays = {"y": y, "x_rhat": found.rhat, "x_ess": found.ess_bulk}
         arrays |= {"x_mean": x.mean((0, 1), float), "x_sd": x.std((0, 1), float)}
-        return Case({"sampler": sampler, **case.facts, "seed": seed, **facts, **times}, arrays)
+        return Case(
+            {"sampler": sampler, **case.facts, "seed": seed, **(facts or {}), **times}, arrays
+        )
 
     save(path, map(run, load(data_path)))

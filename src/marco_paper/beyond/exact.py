@@ -36,7 +36,8 @@ def posterior(log_density: Callable[[np.ndarray], np.ndarray], reach: float) -> 
         if (first >= 0).all() and (last < _POINTS).all() and (last - first > _POINTS / 2).all():
             weights = np.exp(values - values.max()).ravel()
             return Grid(points.reshape(-1, 2), weights / weights.sum())
-        first = np.where(first < 0, -_POINTS / 4, first - 1)
-        last = np.where(last >= _POINTS, 1.25 * _POINTS, last + 1)
+        below, above = first < 0, last >= _POINTS
+        first = np.where(below, -_POINTS, np.where(above, 0, first - 1))
+        last = np.where(above, 2 * _POINTS, np.where(below, _POINTS - 1, last + 1))
         low, high = (low + end * (high - low) / (_POINTS - 1) for end in (first, last))
     raise StudyError("The exact posterior does not fall off. Raise the experiment's size.")

@@ -17,7 +17,7 @@ def score_all(data_path: PathLike, run_paths: Iterable[PathLike], path: PathLike
 
 
 def score(run: Case, answer: Case) -> Case:
-    """A bias is in the exact posterior's sds. `scale` is y's second number: log δ, or the log sd."""
+    """A bias is in exact posterior sds. `scale` is y's second number: log δ, or the log sd."""
     y, found, exact = run.arrays["y"], run.arrays, answer.arrays
     mixing, error = marco.diagnose(y), y.mean(axis=(0, 1)) - exact["y_mean"]
     facts = {

@@ -9,7 +9,7 @@ from marco_paper.beyond.diagonal import diagonalise
 from marco_paper.beyond.names import CHAINS, WARMUP
 from marco_paper.beyond.projection import PRIORS, projector
 
-_ITERATIVE_SHARE = 0.25  # of the draws, as each of them takes a solve
+_ITERATIVE_SHARE = 0.2  # of the draws, as each of them takes a solve
 
 
 def draw(case: Case, sampler: str, seed: int, draws: int) -> Draws:

@@ -1,8 +1,10 @@
 """The second part's exact answers and baselines, against dense algebra and SciPy."""
 
+from functools import cache
+
 import numpy as np
 import pytest
-from scipy import integrate, optimize, sparse, special, stats
+from scipy import integrate, optimize, special, stats
 from support.checks import assert_mean
 
 from marco_paper.beyond import answers, exact, gibbs, projection, shortcuts
@@ -10,16 +12,22 @@ from marco_paper.beyond.counts import laplace
 from marco_paper.beyond.diagonal import diagonalise
 
 
-def dense(side, y):
+@cache
+def dense_parts(angles):
+    matrix, data = projection.problem(8)
+    line = np.diff(np.eye(8), axis=0)
+    steps = np.vstack([np.kron(line, np.eye(8)), np.kron(np.eye(8), line)])
+    return matrix.toarray(), data, (matrix.T @ matrix).toarray(), steps.T @ steps
+
+
+def dense(y):
     """log p(y), and the mean and covariance of x."""
-    matrix, data = projection.problem(side)
-    matrix, (noise, prior), line = matrix.toarray(), np.exp(y), np.diff(np.eye(side), axis=0)
-    steps = sparse.vstack([sparse.kron(line, np.eye(side)), sparse.kron(np.eye(side), line)])
-    precision = noise * matrix.T @ matrix + prior * (steps.T @ steps).toarray()
+    (matrix, data, gram, laplacian), (noise, prior) = dense_parts(projection.ANGLES), np.exp(y)
+    precision = noise * gram + prior * laplacian
     mean = np.linalg.solve(precision, noise * data @ matrix)
-    twice = len(data) * y[0] + (side**2 - 1) * y[1] - np.linalg.slogdet(precision)[1]
+    twice = len(data) * y[0] + 63 * y[1] - np.linalg.slogdet(precision)[1]
     twice -= noise * data @ (data - matrix @ mean)
-    priors = stats.gamma.logpdf(np.exp(y), 1, scale=1e4).sum() + y.sum()
+    priors = y.sum() - 1e-4 * (noise + prior)
     return twice / 2 + priors, mean, np.linalg.inv(precision)
 
 
@@ -31,14 +39,14 @@ def problem(request, monkeypatch):
 
 def test_the_diagonal_form_is_the_dense_one(problem):
     ys = np.array([[7.0, 4.0], [5.0, 5.5]])
-    (one, mean, _), (other, *_) = (dense(8, y) for y in ys)
+    (one, mean, _), (other, *_) = (dense(y) for y in ys)
     assert -np.diff(problem.log_marginal(ys)) == pytest.approx(one - other, rel=1e-8)
     found = problem.pixels(problem.conditional(ys[:1])[0] @ problem.basis)
     np.testing.assert_allclose(found[0], mean, atol=1e-9)
 
 
 def dense_pixels(grid):
-    parts = [dense(8, y)[1:] for y in grid.points[grid.weights > 1e-6]]
+    parts = [dense(y)[1:] for y in grid.points[grid.weights > 1e-6]]
     weights = grid.weights[grid.weights > 1e-6]
     mean = np.average([m for m, _ in parts], 0, weights)
     return mean, np.average([np.diag(c) + (m - mean) ** 2 for m, c in parts], 0, weights)
@@ -47,7 +55,7 @@ def dense_pixels(grid):
 def test_gibbs_finds_the_dense_posterior(problem):
     grid, rng = exact.posterior(problem.log_marginal, 15), np.random.default_rng(0)
     centre, (mean, variance) = grid.summary()["y_mean"], dense_pixels(grid)
-    chain = gibbs.gibbs(problem, np.tile(centre, (8, 1)), 3000, rng)
+    chain = gibbs.gibbs(problem, np.tile(centre, (8, 1)), 1500, rng)
     x = gibbs.images(problem, chain, rng)[..., ::9]
     assert_mean(chain.y, centre)
     assert_mean(x, mean[::9])

@@ -121,5 +121,5 @@ def test_a_config_of_the_release_gets_the_shipped_sizes_and_smoke_shrinks_them()
 
 
 def test_a_wrong_setting_is_named():
-    with pytest.raises(StudyError, match="`beyond.tomography.side` is not a setting"):
+    with pytest.raises(StudyError, match=r"`beyond\.tomography\.side` is not a setting"):
         configured(**{"beyond.tomography.side": 128})
