@@ -21,10 +21,10 @@ paper: tex
 smoke: tex
 	$(BIN)/snakemake --cores $(CORES) --configfile workflow/smoke.yaml
 
-test: tex lint manual
+test: tex
 	@command -v chromium >/dev/null || .ci/install-system chromium
 	@command -v pdftotext >/dev/null || .ci/install-system poppler-utils
-	$(MAKE) smoke
+	$(MAKE) lint manual & $(MAKE) smoke; built=$$?; wait $$! && exit $$built
 	MARCO_SMOKE_OUTPUT='$(CURDIR)/results/smoke' $(PYTEST)
 
 check: lint
@@ -48,7 +48,7 @@ slurm: tex
 
 # Long statistical runs, and builds that go all the way to the PDF.
 test-whole: slurm smoke
-	MARCO_SMOKE_OUTPUT='$(CURDIR)/results/smoke' $(BIN)/pytest -m whole
+	MARCO_SMOKE_OUTPUT='$(CURDIR)/results/smoke' $(PYTEST) -m whole
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks

@@ -7,6 +7,7 @@ import jax
 import pytest
 
 SLOW_FOLDERS = [Path(__file__).parent / name for name in ("compatibility", "study", "workflow")]
+LONG_FORMS = set(Path(__file__).with_name("long_forms.txt").read_text("utf-8").splitlines())
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -14,6 +15,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(item.path.is_relative_to(folder) for folder in SLOW_FOLDERS):
             item.add_marker("slow")
+        if item.nodeid.removeprefix("tests/") in LONG_FORMS:
+            item.add_marker("whole")
 
 
 def pytest_collection_finish():

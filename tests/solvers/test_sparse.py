@@ -60,7 +60,7 @@ def compare_with_dense(seed, long, products, weight_a_row):
     form, y = random_form(seed, long, products, weight_a_row)
     expected = moments(solver_of(form, "dense"))(y)
     assert np.isfinite(expected[0])
-    for kind in KINDS:
+    for kind in KINDS + ["inline"] * (not long):
         solver = solver_of(form, kind)
         assert ("correction" in solver.structure) == bool(long)
         at = moments(solver)
@@ -109,6 +109,17 @@ def test_one_factorisation_serves_solves_draws_and_transposes_in_a_loop(monkeypa
         found = np.asarray(jax.jit(run)(y))
     np.testing.assert_allclose(found, np.linalg.matrix_power(covariance, 4) @ vector, atol=1e-8)
     assert len(calls) == 1
+
+
+def test_a_thin_factor_needs_the_host_only_where_cholesky_loses_digits(monkeypatch):
+    calls, factorise = [], _system.System.factorise
+    monkeypatch.setattr(_system.System, "factorise", lambda *a: calls.append(1) or factorise(*a))
+    form, y = random_form(3, 0, False, False)
+    ours, dense = (moments(solver_of(form, kind)) for kind in ("inline", "dense"))
+    for scales, expected in (([1, 1, 1, 1], 0), ([1e12, 1, 1, 1], 1)):
+        for one, other in zip(ours(y * scales), dense(y * scales), strict=True):
+            np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
+        assert len(calls) == expected
 
 
 @pytest.mark.parametrize("kind", KINDS[:2])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from marco.solvers import _dense
-from marco.solvers.sparse import _plan, _schur, _system
+from marco.solvers.sparse import _inline, _plan, _schur, _system
 from marco.symbolic._atoms import Atoms
 from marco.symbolic._form import Form
 from marco.symbolic._graph import Node
@@ -46,7 +46,10 @@ def solver_of(form, kind):
                 solver = _plan.plan(form, math.inf).build()
             assert "crossed" in solver.structure
             return solver
-        with mock.patch.object(_plan, "_crossed", lambda graph, sizes: []):
+        with (
+            mock.patch.object(_plan, "_crossed", lambda graph, sizes: []),
+            mock.patch.object(_inline, "MOST_OPERATIONS", math.inf if kind == "inline" else -1),
+        ):
             return _plan.plan(form, math.inf).build()
 
 

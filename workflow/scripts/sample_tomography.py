@@ -1,6 +1,8 @@
 from marco_paper.job import job
 
-with job(snakemake):
+# A smoke build's times prove nothing, so it need not pay for a fresh process.
+smoke = snakemake.config["smoke"]
+with job(snakemake, share_process=smoke, quick_compilation=smoke):
     from marco_paper.beyond.cases import sample_all
     from marco_paper.beyond.tomography import draw
 

@@ -60,7 +60,9 @@ HARD = {
 @pytest.mark.parametrize("name", [*HARD, *FAMILIES])
 def test_the_posterior_is_that_of_a_grid(name, route):
     case = HARD[name]() if name in HARD else simulated(name, RAGGED)
-    case.assert_matches(marco.sample(on_route(route, case), **SIZES))
+    # Left to itself, MarCo would keep so few scales in y.
+    named = {"marginalize": ["level", "effect"]} if name == "volatility" else {}
+    case.assert_matches(marco.sample(on_route(route, case, **named), **SIZES))
 
 
 def regression(design, group, data, prior_sd):

@@ -82,13 +82,13 @@ def test_a_flat_prior_gives_the_gamma_posterior_with_nothing_in_y():
     assert_mean(np.exp(draws), counts)
 
 
-def separated(group):
+def separated(group, untreated=0.0):
     """Everybody who was treated has responded."""
     treated, row = np.arange(40) % 3 == 0, np.arange(40)
     level, gain = numpyro.sample("level", FLAT), numpyro.sample("gain", FLAT)
     sd = numpyro.sample("sd", dist.HalfNormal(1.0))
     effect = numpyro.sample("effect", dist.Normal(0, sd).expand([8]))
-    logits = level + gain * treated + effect[group]
+    logits = level + gain * np.where(treated, 1, untreated) + effect[group]
     numpyro.sample("data", dist.Bernoulli(logits=logits), obs=treated | (row % 2 == 0))
 
 
@@ -99,9 +99,23 @@ def test_separation_under_a_flat_prior_is_refused():
 
 
 @pytest.mark.whole
-def test_separation_under_a_flat_prior_is_refused_where_the_effects_are_grouped():
-    with pytest.raises(ValueError, match=r"improper.*'gain'.*proper prior"):
-        marco.sample(marco.from_numpyro(separated, np.arange(40) // 5))
+@pytest.mark.parametrize("untreated", [0.0, -1.0], ids=["along an axis", "across two"])
+def test_separation_under_a_flat_prior_is_refused_where_the_effects_are_grouped(untreated):
+    model = marco.from_numpyro(separated, np.arange(40) // 5, untreated)
+    assert "route: transport" in str(model)
+    with pytest.raises(ValueError, match=r"improper.*'(gain|level)'.*proper prior"):
+        marco.sample(model)
+
+
+@pytest.mark.whole
+def test_a_flat_prior_that_the_data_pin_down_keeps_the_quadrature_route():
+    def model():
+        level, sd = numpyro.sample("level", FLAT), numpyro.sample("sd", dist.HalfNormal(1.0))
+        effect = numpyro.sample("effect", dist.Normal(0, sd).expand([8]))
+        logits = level + effect[np.arange(40) // 5]
+        numpyro.sample("data", dist.Bernoulli(logits=logits), obs=np.arange(40) % 3 == 0)
+
+    assert "route: quadrature" in str(marco.from_numpyro(model))
 
 
 @pytest.mark.whole
@@ -117,9 +131,13 @@ def test_a_flat_prior_on_a_log_scale_warns():
 
 @pytest.mark.whole
 def test_an_approximation_that_is_too_poor_warns_and_names_the_cure():
-    case = simulated("Poisson", [1] * 400, level=-8.0, sd=8.0, log_sd=(2.0, 1.0))
+    def model():
+        sds = numpyro.sample("sds", dist.HalfCauchy(3.0).expand([30]))
+        effect = numpyro.sample("effect", dist.Normal(0, sds))
+        numpyro.sample("data", dist.Bernoulli(logits=effect), obs=np.arange(30) % 2)
+
     with pytest.warns(marco.ConvergenceWarning, match="too poor.*`marginalize`"):
-        marco.sample(on_route("transport", case._replace(level=(-8.0, 3.0))), chains=2, draws=500)
+        marco.sample(on_route("transport", model), chains=2, warmup=200, draws=500)
 
 
 @pytest.mark.whole

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from marco.kernels._on_host import HostTarget
 from marco.kernels._target import Settings
@@ -25,6 +26,7 @@ _MEASURED = 0.8 * TOLERANCE  # the finer rule has an error too
 _FORESEEN = 0.6 * TOLERANCE  # the draws may reach further than the points that are tried
 _DROP = 8.0  # those points are this far down the log density: 4 sd, for a Gaussian
 _CHECKED_DRAWS = 32
+_FAR = 8.0  # sds
 
 
 class Nodes:
@@ -57,10 +59,7 @@ class Nodes:
                 if not modes[0].settled:
                     return None
                 outskirts = [_outskirts(target, mode) for mode in modes]
-                if (
-                    flat
-                    and modes[0].value - target.values(outskirts[0][1:]).max(initial=-np.inf) < 1
-                ):
+                if flat and _has_plateau(target, modes[0]):
                     return None
                 points = np.concatenate(outskirts)
             enough = self._enough(least, points, _FORESEEN, most)
@@ -119,3 +118,21 @@ def _outskirts(target: HostTarget, mode: Mode) -> np.ndarray:
             break
         radii *= np.clip(np.sqrt(_DROP / np.maximum(drops, 1e-9)), 0.5, 1.5)
     return np.concatenate([mode.centre[None], points[drops < 2 * _DROP]])
+
+
+def _has_plateau(target: HostTarget, mode: Mode) -> bool:
+    """Whether a coordinate can go far out, with the others following, and lose next to nothing."""
+    for row in np.concatenate([mode.factor, -mode.factor]):
+        # In the coordinates that whiten the mode: the first axis moves it, and the rest do not.
+        axes = np.linalg.qr(row[:, None], mode="complete")[0]
+        out = _FAR * row / np.linalg.norm(row)
+
+        def drop(z: np.ndarray, out: np.ndarray = out, axes: np.ndarray = axes) -> float:
+            return min(mode.value - target.values(mode.place(out + axes[:, 1:] @ z)[None])[0], 1e9)
+
+        least = drop(rest := np.zeros(target.dim - 1))
+        if len(rest) and 1 <= least < _FAR**2 / 4:  # a Gaussian falls by twice that
+            least = optimize.minimize(drop, rest, options={"maxiter": 10, "eps": 1e-4}).fun
+        if least < 1:
+            return True
+    return False

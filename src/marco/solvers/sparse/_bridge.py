@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from marco.runtime._host import on_host, recycle_large_buffers
 from marco.solvers._interface import Factor, Solver
+from marco.solvers.sparse import _inline
 from marco.solvers.sparse._curvature import Curvature
 from marco.solvers.sparse._system import State, System
 from marco.symbolic._form import Form
@@ -27,6 +29,10 @@ def sparse_solver(form: Form, system: System) -> Solver:
         on_host(function, _doubles((size,)))
         for function in (system.colour, system.whiten, system.solve)
     )
+    if _inline.suits(system):
+        inline = _inline.Inline(system, numeric)
+        methods = inline.factorise, inline.colour, inline.whiten, inline.solve
+        numeric, colour, whiten, solve = (jax.jit(sequential_vmap(method)) for method in methods)
 
     def restore(state: State, *y: jax.Array) -> Factor:
         def linear(function: Callable, transpose: Callable, vector: jax.Array) -> jax.Array:

@@ -4,7 +4,7 @@ A feature is an atom times an element of x, or times one. With q(x) = Σ weight 
 log density is a constant less q(x) / 2, and q(x) = xᵀPx + 2 slopeᵀx + level.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -70,10 +70,13 @@ class Rows:
             return None
         return np.where(broken, 0.0, atoms)
 
+    def monomials(self, atoms: Any) -> Any:
+        return atoms[self._factors[0]] * atoms[self._factors[1]] * atoms[self._factors[2]]
+
     def quadratic(self, atoms: np.ndarray) -> Quadratic:
         """From the sums made once: the cost does not grow with rows that share a weight."""
-        monomials = atoms[self._factors[0]] * atoms[self._factors[1]] * atoms[self._factors[2]]
-        sums, size = self._sums @ monomials, self.size
+        monomials = self.monomials(atoms)
+        sums, size = self.sums @ monomials, self.size
         last, long = sums[-size - 1 :], self._long_entries
         rows, weights = np.zeros((long.shape[0], size + 1)), np.zeros((long.shape[0],) * 2)
         if len(rows):
@@ -82,7 +85,7 @@ class Rows:
             own = self._weight[self.long] * atoms[self._weight_atom[self.long]]
             weights[np.arange(len(rows)), self._long_partner] = own
             last = last + rows[:, -1] @ weights @ rows
-        scale = self._sizes @ np.abs(monomials)
+        scale = self.sizes @ np.abs(monomials)
         return Quadratic(sums[: -size - 1], scale, last[:-1], last[-1], rows[:, :-1], weights)
 
     def at(self, atoms: np.ndarray, x: np.ndarray, one: float = 1.0) -> tuple[float, np.ndarray]:
@@ -129,10 +132,10 @@ class Rows:
         slot = np.searchsorted(columns * size + pattern.indices, j * size + i)
         slot[j == size] += i[j == size]
         shape = pattern.nnz + size + 1, len(first)
-        self._sums = sparse.csr_array((values, (slot, monomial)), shape=shape)
+        self.sums = sparse.csr_array((values, (slot, monomial)), shape=shape)
         own = (i == j) & (j < size)
         sizes = np.abs(values[own]), (i[own], monomial[own])
-        self._sizes = sparse.csr_array(sizes, shape=(size, len(first)))
+        self.sizes = sparse.csr_array(sizes, shape=(size, len(first)))
 
 
 def _matrix(

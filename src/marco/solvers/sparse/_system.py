@@ -6,7 +6,7 @@ With S = RᵀR, R⁻ᵀUᵀ = QT and I + TWTᵀ = GᵀG, a square root of P⁻¹
 """
 
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -53,8 +53,9 @@ class State(NamedTuple):
 class System:
     def __init__(self, rows: Rows, engine: Engine, pattern: sparse.csc_array) -> None:
         self.rows, self.engine, self.triangle = rows, engine, engine.triangle
+        self.pattern, self.harmless_loss = pattern, max(_TOLERANCE * rows.size, _SMALL_LOSS)
         self._diagonal = pattern.indptr[1:] - 1
-        self._signs = np.random.default_rng(0).choice([-1.0, 1.0], rows.size)
+        self.signs = np.random.default_rng(0).choice([-1.0, 1.0], rows.size)
         self._fronts: list[Fronts | None] = []  # laid out when first needed
         self._lock = threading.Lock()
         self._anchors = self._find_anchors()
@@ -96,10 +97,10 @@ class System:
         return self.colour(root, self.whiten(root, vector))
 
     def best_attempt(self, atoms: np.ndarray, quadratic: Quadratic) -> Attempt:
-        best, enough = self.attempt(quadratic), max(_TOLERANCE * self.rows.size, _SMALL_LOSS)
+        best = self.attempt(quadratic)
         # A stiff anchor would cancel as badly as a stiff row does.
         for softness in _SOFTER_ANCHORS[: 2 if self._rank else 1]:
-            if best.loss <= enough or not (fronts := self._affordable_fronts()):
+            if best.loss <= self.harmless_loss or not (fronts := self._affordable_fronts()):
                 break
             weights = softness * self._anchor_weights(quadratic)
             if cholesky := fronts.factorise(atoms, weights):
@@ -127,10 +128,8 @@ class System:
             return Attempt(root, inner)
         scale = quadratic.scale.copy()
         scale[self._anchors] += anchor_weights
-        # Rounding moves the log-determinant by about ε Σ S[j, j] S⁻¹[j, j]. One draw estimates it.
         swell = scale[self.triangle.order] / cholesky.pivots
-        condition = max(scale @ self.triangle.colour(cholesky, self._signs) ** 2, swell.sum())
-        loss, health = _EPSILON * condition**power, min(1 / swell.max(), size / condition)
+        loss, health = conditioning(scale, swell, self.triangle.colour(cholesky, self.signs), power)
         log_determinant = np.log(cholesky.pivots).sum()
         if rank:
             basis, factor, weights = self._long_part(cholesky, quadratic, anchor_weights)
@@ -170,7 +169,7 @@ class System:
         white = self.whiten(root, quadratic.slope)
         mean, lowest = -self.colour(root, white), quadratic.level - white @ white
         # Where large terms have cancelled, the rows themselves give the digits back.
-        if _EPSILON * (abs(quadratic.level) + quadratic.whole_scale @ mean**2) > _SMALL_LOSS:
+        if cancels(quadratic.level, quadratic.whole_scale, mean):
             before = np.inf
             for _ in range(_REFINEMENTS):
                 value, gradient = self.rows.at(atoms, mean)
@@ -211,6 +210,18 @@ class System:
                 fronts = Fronts(self.triangle, self.rows, self._anchors) if possible else None
                 self._fronts.append(fronts if fronts and fronts.affordable else None)
             return self._fronts[0]
+
+
+def conditioning(scale: Any, swell: Any, draw: Any, power: float, xp: Any = np) -> tuple[Any, Any]:
+    """(loss, health). Rounding moves the log-determinant by about ε Σ S[j, j] S⁻¹[j, j], which one
+    draw estimates. `swell` is each diagonal entry's `scale` over its pivot."""
+    condition = xp.maximum(scale @ draw**2, swell.sum())
+    return _EPSILON * condition**power, xp.minimum(1 / swell.max(), len(scale) / condition)
+
+
+def cancels(level: Any, scale: Any, mean: Any) -> Any:
+    """Whether q at the mean is the small difference of large terms."""
+    return _EPSILON * (abs(level) + scale @ mean**2) > _SMALL_LOSS
 
 
 def _or(values: np.ndarray, otherwise: np.ndarray) -> np.ndarray:

@@ -1,0 +1,122 @@
+"""A small, thin factor inside the JAX program, as loops over lists of single operations.
+
+A call to the host would take longer than this arithmetic does, and holds Python's lock meanwhile.
+XLA compiles a loop whose body touches only a few numbers into one function of a few instructions.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from marco.runtime._runtime import default_device
+from marco.runtime._xla import once, times
+from marco.solvers.sparse._system import Root, State, System, cancels, conditioning
+from marco.solvers.sparse._triangle import Cholesky
+
+MOST_OPERATIONS = 100_000  # in one factorisation. Past that, the host's overhead hardly counts.
+_SHORT = 8
+
+
+def suits(system: System) -> bool:
+    triangle, counts = system.triangle, np.diff(system.triangle.starts).astype(np.int64)
+    plain = triangle.lead == triangle.size and not system.rows.long.any()
+    operations = np.sum(counts * (counts + 1) // 2) + system.rows.sums.nnz
+    return plain and operations <= MOST_OPERATIONS and default_device().platform == "cpu"
+
+
+class Inline:
+    """`System`'s methods for JAX's arrays. `careful` serves where Cholesky alone will not do."""
+
+    def __init__(self, system: System, careful: Callable[[Array], State]) -> None:
+        self._system, self._careful, triangle = system, careful, system.triangle
+        size, counts, rows = triangle.size, np.diff(triangle.starts), triangle.rows.astype(np.int64)
+        self._columns = columns = np.repeat(np.arange(size), counts)
+        # The work array holds the diagonal, and then the entries below it, column by column.
+        keys = columns * size + rows
+        by_key = np.argsort(keys)
+
+        def slot(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            found = np.searchsorted(keys[by_key], np.minimum(i, j) * size + np.maximum(i, j))
+            return np.where(i == j, i, size + np.append(by_key, 0)[found])
+
+        pattern = system.pattern.tocoo()
+        self._source = np.full(size + len(rows), pattern.nnz)  # fill starts from zero
+        self._source[slot(triangle.place[pattern.row], triangle.place[pattern.col])] = np.arange(
+            pattern.nnz
+        )
+        partners = np.arange(len(rows)) - triangle.starts[columns] + 1
+        one = np.repeat(np.arange(len(rows)), partners)
+        other = one - (np.arange(len(one)) - np.repeat(np.cumsum(partners) - partners, partners))
+        self._updates = slot(rows[one], rows[other]), size + one, size + other, columns[one]
+
+    def factorise(self, atoms: Array) -> State:
+        system, rows, size = self._system, self._system.rows, self._system.rows.size
+        monomials = once(rows.monomials(once(atoms)))
+        sums, scale = _product(rows.sums, monomials), _product(rows.sizes, abs(monomials))
+        slope, level = sums[-size - 1 : -1], sums[-1]
+        work = once(jnp.append(sums[: -size - 1], 0.0))[self._source]
+        work = _run(work, self._updates, lambda v, a, b, c: -_at(v, a) * (_at(v, b) / _at(v, c)))
+        pivots, empty = work[:size], jnp.zeros((0, 0))
+        backward = (-work[size:] / pivots[self._columns])[::-1]
+        root = Root(Cholesky(None, backward, empty, pivots), jnp.zeros((0, size)), empty)  # type: ignore[arg-type]
+        white, probe = self.whiten(root, slope), self.colour(root, jnp.asarray(system.signs))
+        loss, health = conditioning(scale, scale[system.triangle.order] / pivots, probe, 1.0, jnp)
+        mean = -self.colour(root, white)
+        state = State(root, mean, jnp.log(pivots).sum(), level - white @ white, loss, health)  # type: ignore[arg-type]
+        usable = jnp.isfinite(state.log_determinant + state.lowest + atoms.sum())
+        usable &= (loss <= system.harmless_loss) & ~cancels(level, scale, mean)
+        return jax.lax.cond(usable, lambda: state, lambda: self._careful(atoms))
+
+    def whiten(self, root: Root, vector: Array) -> Array:
+        triangle, factor = self._system.triangle, root.cholesky
+        steps = triangle.rows, self._columns, factor.backward[::-1]
+        return _run(vector[triangle.order], steps, _multiple) / jnp.sqrt(factor.pivots)
+
+    def colour(self, root: Root, noise: Array) -> Array:
+        triangle, factor = self._system.triangle, root.cholesky
+        steps = self._columns[::-1], triangle.rows[::-1], factor.backward
+        return _run(noise / jnp.sqrt(factor.pivots), steps, _multiple)[triangle.place]
+
+    def solve(self, root: Root, vector: Array) -> Array:
+        return self.colour(root, self.whiten(root, vector))
+
+
+def _run(values: Array, steps: tuple, term: Callable[..., Array]) -> Array:
+    """For each step (place, *rest) in turn, values[place] += term(values, *rest)."""
+    if not len(steps[0]):
+        return values
+    steps = tuple(jnp.asarray(a, np.uint32 if a.dtype.kind == "i" else None) for a in steps)
+
+    def step(number: Array, values: Array) -> Array:
+        place, *rest = (_at(column, number) for column in steps)
+        new = _at(values, place) + term(values, *rest)
+        return jax.lax.dynamic_update_index_in_dim(values, new, place, 0)
+
+    return jax.lax.fori_loop(np.uint32(0), np.uint32(len(steps[0])), step, values)
+
+
+def _at(values: Array, place: Any) -> Array:
+    return jax.lax.dynamic_index_in_dim(values, place, keepdims=False)
+
+
+def _multiple(values: Array, place: Array, factor: Array) -> Array:
+    return factor * _at(values, place)
+
+
+def _product(matrix: sparse.csr_array, vector: Array) -> Array:
+    """Rows of about one length are padded to it and summed side by side."""
+    counts, parts = np.diff(matrix.indptr), []
+    data, columns = np.append(matrix.data, 0.0), np.append(matrix.indices, 0).astype(np.uint32)
+    kinds = np.ceil(np.log2(counts.clip(1)))
+    for kind in np.unique(kinds):
+        rows = np.flatnonzero(kinds == kind)
+        offsets = np.arange(max(counts[rows].max(), 1))[:, None]
+        places = np.where(offsets < counts[rows], matrix.indptr[rows] + offsets, matrix.nnz)
+        terms = data[places] * vector.at[columns[places]].get(mode="promise_in_bounds")
+        parts.append(times(terms.T, np.ones(len(terms))) if len(terms) > _SHORT else sum(terms))
+    return once(jnp.concatenate(parts))[np.argsort(np.argsort(kinds, kind="stable"))]
