@@ -2,11 +2,23 @@
 
 import argparse
 import importlib
+from importlib import metadata
 from pathlib import Path
 
-from benchmarks import _report
+from benchmarks import _headline, _report
 
 SUITES = ("speed", "scaling", "own_models", "sparse", "counts", "operators", "restoration", "paper")
+PACKAGES = (
+    "jax",
+    "numpy",
+    "scipy",
+    "blackjax",
+    "arviz",
+    "numpyro",
+    "pymc",
+    "nutpie",
+    "scikit-image",
+)
 
 
 def main() -> None:
@@ -21,6 +33,8 @@ def main() -> None:
         parser.error("--repeats must be at least 1")
 
     options.outdir.mkdir(parents=True, exist_ok=True)
+    installed = {package.name.lower(): package.version for package in metadata.distributions()}
+    print(", ".join(f"{name} {installed.get(name, 'is missing')}" for name in PACKAGES), flush=True)
     rows = []
     for suite in options.suites or SUITES:
         found = importlib.import_module(f"benchmarks.{suite}").run(options.repeats)
@@ -29,12 +43,13 @@ def main() -> None:
         table = _report.tabulate(rows)  # after each suite, so that an interruption loses little
         table.to_csv(options.outdir / "benchmarks.csv", index=False)
         _report.plot(table, options.outdir / "benchmarks.png")
+        _headline.plot(table, options.outdir / "gains.png")
     missed = table[table["verdict"] == "MISSED"]
     print(f"\n{len(missed)} of {(table['verdict'] != '').sum()} limits were missed.")
     print(_report.as_text(missed))
     lost = table[table["measure"].str.contains("MarCo loses")]
     print(f"\nMarCo loses in {len(lost)} comparisons.\n{_report.as_text(lost)}")
-    print(f"\nThe table and the plot are in {options.outdir}.")
+    print(f"\nThe table and the plots are in {options.outdir}.")
 
 
 if __name__ == "__main__":

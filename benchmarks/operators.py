@@ -1,4 +1,4 @@
-"""`from_operator` on tomography, beside Gibbs sampling: CUQIpy's, and one with our own solver.
+"""`from_operator` on tomography, beside Gibbs sampling: CUQIpy's, and an exact one.
 
 ESS is the smallest bulk ESS over both precisions and all pixels. MarCo is charged for the whole
 call, with the packages imported. Both peers start from a posterior draw, and pay for no warm-up.
@@ -23,11 +23,7 @@ from scipy import sparse, special
 import marco
 from benchmarks._harness import Row, in_fresh_process
 from marco.sampling._result import load_arviz
-from marco.solvers.operators._means import Means
-from marco.solvers.operators._operator import as_operator
 from marco.solvers.operators._priors import laplacian
-from marco.solvers.operators._problem import Data, Problem
-from marco.solvers.operators._solver import Solver
 from marco_paper.beyond import diagonal, gibbs
 from marco_paper.beyond.projection import PRIORS, problem
 
@@ -35,8 +31,8 @@ SUITE = "operators"
 PEER, PEER_SECONDS = "cuqipy==1.5.1", 120
 PEER_STEPS = 100  # of its solver, from the last draw. Its default of 10 gives a wrong posterior.
 CHAINS = 4
-# side -> draws a chain, for MarCo and for Gibbs. At 256², Gibbs would need hours to be measured.
-DRAWS = {32: (250, 500), 64: (250, 300), 128: (200, 250), 256: (25, 0)}
+DRAWS = {32: 250, 64: 250, 128: 200, 256: 25}  # side -> MarCo's draws a chain
+LARGEST_GIBBS = 128  # beyond it, the decomposition behind a long run takes over 10 GB
 
 
 def _least_ess(*variables: Any) -> float:
@@ -128,31 +124,9 @@ def iterative(side: int, draws: int) -> tuple[float, int, np.ndarray]:
         return ess, posterior.attrs["solves"], _precisions(posterior)
 
 
-def solver_gibbs(side: int, draws: int, start: np.ndarray) -> float:
-    """The ESS of x | λ, δ in turn with λ, δ | x. It is charged one solve a draw."""
-    (matrix, data), prior, rng = problem(side), laplacian((side, side)), np.random.default_rng(0)
-    observed = Data(data[:, None], np.ones((len(data), 1)), np.ones(len(data), bool))
-    task, solver = Problem(as_operator(matrix, prior.shape, data.shape), observed, prior), Solver()
-    (shapes, rates), counts = np.transpose([list(PRIORS.values())]), [[len(data)], [prior.rank]]
-    noise, smooth = start.T
-    solver.tune(task, smooth / noise, rng)
-    means, kept = Means(task, solver), np.empty((CHAINS, draws, 2 + side**2))
-    for step in range(draws):
-        x = solver.fluctuation(task, smooth / noise, rng).solution.x / np.sqrt(noise)
-        x += means.at(smooth / noise, noise)[0].x
-        squares = (
-            np.sum((observed.values - matrix @ x) ** 2, 0),
-            np.sum(x * (prior.precision @ x), 0),
-        )
-        noise, smooth = rng.gamma(
-            shapes + np.divide(counts, 2), 1 / (rates + np.divide(squares, 2))
-        )
-        kept[:, step] = np.vstack([noise, smooth, x]).T
-    return _least_ess(kept)
-
-
 def long_gibbs(side: int, start: np.ndarray, draws: int = 4000) -> float:
-    """The precisions' ESS a draw in the same chain, run where the operator is diagonal."""
+    """The precisions' ESS a draw. With any solver that converges the chain is this one, at one
+    solve a draw. It is run where the operator is diagonal, so that it can be long."""
     task = diagonal.diagonalise(side, problem(side)[1])
     chain = gibbs.gibbs(task, np.log(start), draws, np.random.default_rng(0))
     return _least_ess(chain.y) / (CHAINS * draws)
@@ -171,7 +145,7 @@ def best_for_gibbs(side: int, precisions: np.ndarray) -> float:
 
 
 def against_own_gibbs(side: int) -> list[Row]:
-    (ours, theirs), case = DRAWS[side], f"{side}², iterative"
+    ours, case = DRAWS[side], f"{side}², iterative"
     (ess, solves, precisions), _, peak = in_fresh_process(iterative, side, ours)
     best, floor = best_for_gibbs(side, precisions), 3 if side == 128 else None
     rows = [
@@ -182,12 +156,7 @@ def against_own_gibbs(side: int) -> list[Row]:
         Row(SUITE, case, "Gibbs's ESS a draw, at most", [best], ""),
         Row(SUITE, case, "ESS a solve / that ceiling", [ess / solves / best], "x"),
     ]
-    if theirs:
-        found = in_fresh_process(solver_gibbs, side, theirs, precisions[:, -1])[0] / (
-            CHAINS * theirs
-        )
-        rows.append(Row(SUITE, case, "Gibbs's ESS a draw, as run", [found], ""))
-        rows.append(Row(SUITE, case, "ESS a solve / Gibbs's", [ess / solves / found], "x"))
+    if side <= LARGEST_GIBBS:
         found = in_fresh_process(long_gibbs, side, precisions[:, -1])[0]
         rows.append(Row(SUITE, case, "Gibbs's ESS a draw, in a long run", [found], ""))
         rows.append(Row(SUITE, case, "ESS a solve / that", [ess / solves / found], "x", floor))
