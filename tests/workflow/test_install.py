@@ -71,6 +71,6 @@ def test_an_installed_package_builds_in_any_folder(tmp_path, monkeypatch, compil
 
 def test_the_library_and_its_commands_import_no_extra():
     code = "import json, sys, marco, marco_paper.cli; print(json.dumps(list(sys.modules)))"
-    assert not {"snakemake", "numpyro", "skimage"} & set(
+    assert not {"snakemake", "numpyro", "pymc", "astropy", "skimage"} & set(
         json.loads(run(sys.executable, "-c", code))
     )
