@@ -40,22 +40,24 @@ def _at_sizes(axes: Any, sizes: pd.Series, suffix: str = "") -> None:
 
 
 def tomography(cells: pd.DataFrame, phantom: Case, run: Case) -> Figure:
-    figure = new_figure(1.95)
-    curve, *panels = figure.subplots(1, 4, width_ratios=(1.35, 1, 1, 1))
+    figure = new_figure(1.9)
+    left, right = figure.subfigures(1, 2, width_ratios=(1, 2.1))
+    curve, truth = left.subplots(), phantom.arrays["truth"]
     _lines(curve, cells, "side", "y_ess_per_draw")
     _at_sizes(curve, cells["side"], "²")
     curve.set(xlabel="Pixels", ylabel="ESS a draw", ylim=(0, None))
-    figure.legend(loc="outside upper left", ncols=3)
-    truth = phantom.arrays["truth"]
-    pictures = {"Phantom": truth, "Posterior mean": run.arrays["x_mean"]}
-    for axes, (title, picture) in zip(panels[:2], pictures.items(), strict=True):
-        shown = axes.imshow(picture.reshape(truth.shape), vmin=0, vmax=truth.max())
-        figure.colorbar(shown, location="bottom", shrink=0.8)
+    left.legend(loc="outside upper center", ncols=2, columnspacing=0.8, handletextpad=0.4)
+    grey = {"vmin": 0, "vmax": truth.max()}
+    pictures = {
+        "Phantom": (truth, grey),
+        "Posterior mean": (run.arrays["x_mean"], grey),
+        "Posterior sd": (run.arrays["x_sd"], {"cmap": "magma"}),
+    }
+    for axes, (title, (picture, look)) in zip(right.subplots(1, 3), pictures.items(), strict=True):
+        shown = axes.imshow(picture.reshape(truth.shape), **look)
+        bar = axes.inset_axes((0.1, -0.09, 0.8, 0.05))
+        right.colorbar(shown, bar, orientation="horizontal").ax.locator_params(nbins=3)
         axes.set_title(title)
-    shown = panels[2].imshow(run.arrays["x_sd"].reshape(truth.shape), cmap="magma")
-    figure.colorbar(shown, location="bottom", shrink=0.8).ax.locator_params(nbins=3)
-    panels[2].set_title("Posterior sd")
-    for axes in panels:
         axes.set_axis_off()
     return figure
 
