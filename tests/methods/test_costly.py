@@ -14,7 +14,7 @@ import marco
 from marco.kernels.independence import _profiles
 from marco.kernels.independence._laplace import Mode
 from marco.methods import _riding
-from marco.solvers.sparse import _system
+from marco.solvers.sparse import _inline, _system
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -40,6 +40,14 @@ def exact_marginal(step, noise):
     prior = step + noise - (np.exp(2 * step) + np.exp(2 * noise)) / 2
     value = prior - (SIZE - 1) * step - SIZE * noise + (np.log(variance).sum(axis=-1) - misfit) / 2
     return value, gain, variance
+
+
+@pytest.fixture(scope="module", autouse=True)
+def on_the_host():
+    """Where factorisations can be counted."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_inline, "MOST_OPERATIONS", -1)
+        yield
 
 
 @pytest.fixture(scope="module")
