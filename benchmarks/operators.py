@@ -31,7 +31,7 @@ SUITE = "operators"
 PEER, PEER_SECONDS = "cuqipy==1.5.1", 120
 PEER_STEPS = 100  # of its solver, from the last draw. Its default of 10 gives a wrong posterior.
 CHAINS = 4
-DRAWS = {32: 250, 64: 250, 128: 400, 256: 25}  # side -> MarCo's draws a chain
+DRAWS = {32: 250, 64: 250, 128: 400, 256: 100}  # side -> MarCo's draws a chain
 LARGEST_GIBBS = 128  # beyond it, the decomposition behind a long run takes over 10 GB
 
 

@@ -88,10 +88,10 @@ def describe(result: Restoration, size: PixelSize | None) -> list[tuple[str, str
         lines += [
             ("Blur s1", length("s1", ", top to bottom")),
             ("Blur s2", length("s2", ", left to right")),
-            ("Blur rho", _estimate(entries["rho"], ".2f")),
+            ("Blur rho", _estimate(entries["rho"], "z.2f")),
         ]
     else:
-        matched = (f"{name} {entries[name]['mean']:.2f}" for name in ("s1", "s2", "rho"))
+        matched = (f"{name} {entries[name]['mean']:z.2f}" for name in ("s1", "s2", "rho"))
         lines.append(("As Gaussian", ", ".join(matched)))
     noise = _estimate(entries["noise_sd"], "#.3g")
     if findings["noise"]["grows_with_signal"]:
