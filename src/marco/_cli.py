@@ -1,6 +1,7 @@
 """The `marco` command."""
 
 import argparse
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -67,8 +68,12 @@ def _show(written: Written, folder: Path, one_of_several: Path | None) -> None:
     for plane in written.planes:
         lines += [("Plane", plane.label)] if plane.label else []
         lines += describe(plane.result, written.picture.pixel_size) if plane.result else []
-    for label, text in [*lines, ("Files", f"{folder}: {', '.join(written.files)}")]:
-        print(printable(f"{label:<12} {text}", sys.stdout.encoding), flush=True)
+    try:
+        for label, text in [*lines, ("Files", f"{folder}: {', '.join(written.files)}")]:
+            print(printable(f"{label:<12} {text}", sys.stdout.encoding), flush=True)
+    except BrokenPipeError:  # as after `| head`. The warnings and the other files still matter.
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
     source = f"{one_of_several}: " if one_of_several else ""
     for _, message in all_warnings(written.planes):
         print(printable(f"Warning: {source}{message}"), file=sys.stderr)

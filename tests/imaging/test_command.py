@@ -195,6 +195,17 @@ def test_one_bad_file_does_not_stop_the_others(quickly, photo, tmp_path, capsys)
     assert len(set(means.values())) == 1
 
 
+def test_a_reader_that_has_left_stops_no_file(quickly, photo, tmp_path, monkeypatch):
+    Image.open(photo).save(tmp_path / "other.bmp")
+    reader, writer = os.pipe()
+    os.close(reader)
+    with os.fdopen(writer, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe)
+        names = [str(photo), str(tmp_path / "other.bmp")]
+        assert main(["deblur", *names, "-o", str(tmp_path / "out"), "--blur", "gaussian"]) == 0
+    assert (tmp_path / "out/other/mean.tif").exists()
+
+
 def test_integers_can_keep_their_units(quickly, tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", (2000 * scene().observed - 500).astype(np.int16))
     run(tmp_path / "in.tif", tmp_path / "scaled")
