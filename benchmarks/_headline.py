@@ -40,11 +40,14 @@ def plot(table: pd.DataFrame, path: Path) -> None:
     figure = Figure(figsize=(7.5, 0.75 + 0.24 * len(gains)), layout="constrained")
     axes, colors = figure.subplots(), ["#F0C5A3" if failed[name] else "#D55E00" for name in gains]
     bars = axes.barh(list(gains), [gain - 1 for gain in gains.values()], 0.65, 1, color=colors)
-    for bar, (name, gain) in zip(bars, gains.items(), strict=True):
-        text = f" {float(f'{gain:.2g}'):,g}×" + ", NUTS did not converge" * int(failed[name])
+    if any(failed.values()):
+        pale = bars[list(failed.values()).index(True)]
+        axes.legend([pale], ["NUTS did not converge"], loc="upper right", frameon=False)
+    for bar, gain in zip(bars, gains.values(), strict=True):
+        text = f" {float(f'{gain:.2g}'):,g}×"
         axes.text(max(gain, 1), bar.get_center()[1], text, va="center", fontsize=9)
-    axes.set(xscale="log", xlim=(min(1, *gains.values()), 40 * max(gains.values())))
-    axes.set_xlabel("Effective samples a second over NumPyro's NUTS, for the whole call")
+    axes.set(xscale="log", xlim=(min(1, *gains.values()), 3 * max(gains.values())))
+    axes.set_xlabel("Effective samples a second of the whole call, over NUTS")
     axes.xaxis.set_major_formatter("{x:,g}×")
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
