@@ -1,5 +1,6 @@
 """The manual as a site, for `make manual`. The README is its first page."""
 
+import re
 from pathlib import Path
 
 project = html_title = "MarCo"
@@ -17,9 +18,8 @@ autodoc_member_order = "bysource"
 def _list_pages(app, name, source):
     """The sidebar follows the README's table of pages, so a page that it lacks is an error."""
     if name == root_doc:
-        rows = (line for line in source[0].splitlines() if line.startswith("| ["))
-        pages = [row.partition("](")[2].partition(")")[0] for row in rows]
-        listed = "\n".join(page for page in pages if page.endswith(".md"))
+        table = source[0].partition("## Manual")[2]
+        listed = "\n".join(re.findall(r"^\| \[[^]]+\]\((.+?\.md)\)", table, re.M))
         source[0] += f"\n```{{toctree}}\n:hidden:\n{listed}\n```\n"
 
 
