@@ -85,7 +85,7 @@ def test_the_cluster_listens_on_loopback_alone(slurm):
 
 def test_heavy_jobs_go_through_sbatch_and_light_ones_do_not(slurm, on_cpus):
     records, jobs = job_records(on_cpus[0]), slurm.jobs()
-    heavy = [name for name in records if re.search("/(sample|diagnose)_", name)]
+    heavy = [name for name in records if re.match("sample_|diagnose_pixels", records[name]["rule"])]
     assert len(heavy) >= 2
     for name in heavy:
         job = jobs[records[name]["slurm_job"]]
