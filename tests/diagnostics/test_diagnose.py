@@ -68,6 +68,8 @@ def test_equals_arviz(shape):
     for i, (kind, draws) in enumerate(zip(KINDS, variables, strict=True)):
         np.testing.assert_allclose(together[:, i], by_arviz(draws), rtol=1e-6, err_msg=kind)
         np.testing.assert_allclose(marco.diagnose(draws), together[:, i], rtol=1e-12)
+    alone = _diagnose.rhat_alone(np.stack(variables, axis=-1))
+    np.testing.assert_allclose(alone, together[0], rtol=1e-12)
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)

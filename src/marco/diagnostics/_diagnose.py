@@ -1,6 +1,7 @@
 """`diagnose`: variables in blocks, blocks on all cores."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ WORK_VALUES = 2**17  # of draws worked on at a time, to stay in cache
 TAILS = (0.05, 0.95)
 FEWEST_DRAWS = 4
 WORST = (np.inf, 0.0, 0.0, np.inf)
+
+Statistics = Callable[[np.ndarray], np.ndarray]  # finite [variable, chain, draw] -> a row for each
 
 
 class Diagnostics(NamedTuple):
@@ -49,6 +52,15 @@ def diagnose(draws: Any) -> Diagnostics:
             f"`draws` must have the axes [chain, draw, ...], but has shape {draws.shape}. For a "
             "single chain, pass `draws[None]`."
         )
+    return _in_blocks(draws, _statistics)
+
+
+def rhat_alone(draws: np.ndarray) -> np.ndarray:
+    """`diagnose(draws).rhat`, in half the time."""
+    return _in_blocks(draws, _rhat).rhat
+
+
+def _in_blocks(draws: np.ndarray, statistics: Statistics) -> Diagnostics:
     chains, length = draws.shape[:2]
     count = math.prod(draws.shape[2:])
     results = np.tile(WORST, (count, 1))
@@ -57,11 +69,13 @@ def diagnose(draws: Any) -> Diagnostics:
         with ThreadPoolExecutor(usable_cores()) as pool:
             for start in range(0, count, per_read):
                 which = slice(start, start + per_read)
-                _diagnose_block(pool, pick_variables(draws, which), results[which])
+                _diagnose_block(pool, statistics, pick_variables(draws, which), results[which])
     return Diagnostics(*(column.reshape(draws.shape[2:]) for column in results.T.copy()))
 
 
-def _diagnose_block(pool: ThreadPoolExecutor, block: np.ndarray, results: np.ndarray) -> None:
+def _diagnose_block(
+    pool: ThreadPoolExecutor, statistics: Statistics, block: np.ndarray, results: np.ndarray
+) -> None:
     together = max(WORK_VALUES // math.prod(block.shape[:2]), 1)
     per_task = max(TASK_VARIABLES, together)
 
@@ -75,24 +89,44 @@ def _diagnose_block(pool: ThreadPoolExecutor, block: np.ndarray, results: np.nda
             usable = np.flatnonzero(finite & (lowest < highest).any(axis=1))
             if len(usable):
                 chosen = values if len(usable) == len(values) else values[usable]
-                results[start + first + usable] = _statistics(chosen)
+                results[start + first + usable] = statistics(chosen)
 
     list(pool.map(task, range(0, block.shape[2], per_task)))
 
 
+def _halves(values: np.ndarray) -> np.ndarray:
+    """Each variable's draws in a row, without the middle one of a chain of odd length."""
+    count, _, length = values.shape
+    return (np.delete(values, length // 2, axis=2) if length % 2 else values).reshape(count, -1)
+
+
+def _score(draws: np.ndarray, plain: np.ndarray, folded: np.ndarray) -> np.ndarray:
+    """Write both kinds of normal scores, and return the draws in order."""
+    order, ordered = _ranks.sort(draws)
+    _ranks.scores(order, ordered, plain)
+    _ranks.scores(*_ranks.fold(order, ordered), folded)
+    return ordered
+
+
+def _rhat(values: np.ndarray) -> np.ndarray:
+    split = _halves(values)
+    series = np.empty((2, *split.shape))
+    for rows in zip(split, *series, strict=True):
+        _score(*rows)
+    both = centre(series.reshape(-1, 2 * values.shape[1], values.shape[2] // 2)).rhat()
+    rhat = np.fmax(*both.reshape(2, -1))
+    return np.where(np.isnan(rhat), np.inf, rhat)[:, None]
+
+
 def _statistics(values: np.ndarray) -> np.ndarray:
-    """[variable, statistic] of finite values [variable, chain, draw]."""
     count, chains, length = values.shape
     half = length // 2
-    whole = values.reshape(count, -1)
-    split = np.delete(values, half, axis=2).reshape(count, -1) if length % 2 else whole
+    whole, split = values.reshape(count, -1), _halves(values)
     # Per variable: its scores, both tail indicators and itself; then the folded scores.
     series = np.empty((5, *split.shape))
     scales = np.empty(count)
     for i in range(count):
-        order, ordered = _ranks.sort(split[i])
-        _ranks.scores(order, ordered, series[0, i])
-        _ranks.scores(*_ranks.fold(order, ordered), series[4, i])
+        ordered = _score(split[i], series[0, i], series[4, i])
         ordered = np.sort(whole[i]) if length % 2 else ordered
         for row, probability in enumerate(TAILS, start=1):
             series[row, i] = split[i] <= _ranks.quantile(ordered, probability)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from marco.core._warnings import RHAT_LIMIT, ConvergenceWarning, warn
-from marco.diagnostics import diagnose
+from marco.diagnostics._diagnose import rhat_alone
 from marco.diagnostics._reading import pick_variables
 
 # Checking all of a large x would cost more than the sampling did.
@@ -23,7 +23,7 @@ def warn_if_doubtful(
     has_own_sampler: bool = False,
 ) -> None:
     """Check R-hat for every coordinate that the kernel moved in y, and for a spread of x."""
-    rhats = {name: diagnose(draws).rhat for name, draws in moved.items() if draws.size}
+    rhats = {name: rhat_alone(draws) for name, draws in moved.items() if draws.size}
     for name, draws in x.items():
         count = math.prod(draws.shape[2:])
         if count == 0 or draws.dtype.kind not in "biuf":
@@ -34,7 +34,7 @@ def warn_if_doubtful(
         if not np.isfinite(probes).all():
             doubts = [*doubts, f"`{name}` has draws that are not finite: check its formula."]
         elif varying := [i for i in range(probes.shape[2]) if np.ptp(probes[..., i]) > 0]:
-            rhat = diagnose(probes[..., varying]).rhat
+            rhat = rhat_alone(probes[..., varying])
             if x_moved_by_kernel or rhat.max() > _by_chance(len(varying), *draws.shape[:2]):
                 rhats[name] = rhat
     worst = max(rhats, key=lambda name: rhats[name].max(), default=None)
