@@ -122,6 +122,21 @@ def test_a_thin_factor_needs_the_host_only_where_cholesky_loses_digits(monkeypat
         assert len(calls) == expected
 
 
+@pytest.mark.parametrize("fixed", [1, 3])
+def test_a_thin_factor_with_full_last_rows_equals_the_dense_one(fixed, monkeypatch):
+    """A random walk beside fixed effects, which meet each of its steps."""
+    monkeypatch.setattr(_system.System, "factorise", None)  # the host is no way out
+    rng, steps = np.random.default_rng(fixed), 90
+    data = np.hstack([np.eye(steps), rng.normal(size=(steps, fixed))])
+    prior = np.eye(steps + fixed) - np.diag(np.arange(1, steps + fixed) < steps, -1)
+    rows, weight = np.vstack([data, prior]), np.repeat([0, 1], [len(data), len(prior)])
+    form = form_of(rows, rng.normal(size=len(rows)), weight, {"walk": steps, "fixed": fixed})
+    y = np.array([0.7, 1.6, 1.0])
+    ours, dense = (moments(solver_of(form, kind))(y) for kind in ("inline", "dense"))
+    for one, other in zip(ours, dense, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9)
+
+
 @pytest.mark.parametrize("kind", KINDS[:2])
 def test_threads_do_not_disturb_each_other(kind):
     form, y = random_form(1, 1, False, False)

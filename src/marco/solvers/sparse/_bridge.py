@@ -29,19 +29,21 @@ def sparse_solver(form: Form, system: System) -> Solver:
         on_host(function, _doubles((size,)))
         for function in (system.colour, system.whiten, system.solve)
     )
-    if _inline.suits(system):
-        inline = _inline.Inline(system, numeric)
+    inline = _inline.Inline(system, numeric) if _inline.suits(system) else None
+    if inline is not None:
         methods = inline.factorise, inline.colour, inline.whiten, inline.solve
         numeric, colour, whiten, solve = (jax.jit(sequential_vmap(method)) for method in methods)
 
     def restore(state: State, *y: jax.Array) -> Factor:
+        root = inline.prepare(state.root) if inline else state.root
+
         def linear(function: Callable, transpose: Callable, vector: jax.Array) -> jax.Array:
             # The first argument would serve only a derivative by y, which `numeric` refuses.
             return jax.lax.custom_linear_solve(
                 lambda x: x,
                 jnp.asarray(vector, np.float64),
-                lambda _, x: function(state.root, x),
-                lambda _, x: transpose(state.root, x),
+                lambda _, x: function(root, x),
+                lambda _, x: transpose(root, x),
             )
 
         def draw(noise: jax.Array) -> jax.Array:

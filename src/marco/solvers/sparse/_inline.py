@@ -5,7 +5,7 @@ XLA compiles a loop whose body touches only a few numbers into one function of a
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from marco.solvers.sparse._triangle import Cholesky
 
 MOST_OPERATIONS = 100_000  # in one factorisation. Past that, the host's overhead hardly counts.
 _SHORT = 8
+_LEAST_FULL, _MOST_FULL = 32, 16  # entries in a full row, and such rows
 
 
 def suits(system: System) -> bool:
@@ -27,6 +28,15 @@ def suits(system: System) -> bool:
     plain = triangle.lead == triangle.size and not system.rows.long.any()
     operations = np.sum(counts * (counts + 1) // 2) + system.rows.sums.nnz
     return plain and operations <= MOST_OPERATIONS and default_device().platform == "cpu"
+
+
+class Ready(NamedTuple):
+    """A root, with the work done that all its solves share. XLA would leave that in their loop."""
+
+    lead: Any  # minus L's entries: above the full rows,
+    corner: Any  # among them,
+    border: Any  # and [full row, column] for the rest
+    scales: Any
 
 
 class Inline:
@@ -53,6 +63,13 @@ class Inline:
         one = np.repeat(np.arange(len(rows)), partners)
         other = one - (np.arange(len(one)) - np.repeat(np.cumsum(partners) - partners, partners))
         self._updates = slot(rows[one], rows[other]), size + one, size + other, columns[one]
+        # The last few rows, such as an intercept's, are often full. They skip the solves' loops.
+        full = np.bincount(rows, minlength=size)[::-1] > max(size / 2, _LEAST_FULL)
+        self._lead = lead = size - int(np.argmin(np.append(full[:_MOST_FULL], False)))
+        in_border = (rows >= lead) & (columns < lead)
+        self._border = np.full((size - lead, size), len(rows))
+        self._border[rows[in_border] - lead, columns[in_border]] = np.flatnonzero(in_border)
+        self._entries = np.flatnonzero(rows < lead), np.flatnonzero(columns >= lead)
 
     def factorise(self, atoms: Array) -> State:
         system, rows, size = self._system, self._system.rows, self._system.rows.size
@@ -64,35 +81,54 @@ class Inline:
         pivots, empty = work[:size], jnp.zeros((0, 0))
         backward = (-work[size:] / pivots[self._columns])[::-1]
         root = Root(Cholesky(None, backward, empty, pivots), jnp.zeros((0, size)), empty)  # type: ignore[arg-type]
-        white, probe = self.whiten(root, slope), self.colour(root, jnp.asarray(system.signs))
+        ready = self.prepare(root)
+        white, probe = self.whiten(ready, slope), self.colour(ready, jnp.asarray(system.signs))
         loss, health = conditioning(scale, scale[system.triangle.order] / pivots, probe, 1.0, jnp)
-        mean = -self.colour(root, white)
+        mean = -self.colour(ready, white)
         state = State(root, mean, jnp.log(pivots).sum(), level - white @ white, loss, health)  # type: ignore[arg-type]
         usable = jnp.isfinite(state.log_determinant + state.lowest + atoms.sum())
         usable &= (loss <= system.harmless_loss) & ~cancels(level, scale, mean)
         return jax.lax.cond(usable, lambda: state, lambda: self._careful(atoms))
 
-    def whiten(self, root: Root, vector: Array) -> Array:
-        triangle, factor = self._system.triangle, root.cholesky
-        steps = triangle.rows, self._columns, factor.backward[::-1]
-        return _run(vector[triangle.order], steps, _multiple) / jnp.sqrt(factor.pivots)
+    def prepare(self, root: Root) -> Ready:
+        factor, count = root.cholesky, len(self._columns)
+        entries = jnp.append(0.0, factor.backward)
+        lead, corner, border = (entries[count - at] for at in (*self._entries, self._border))
+        return Ready(lead, corner, border, 1 / jnp.sqrt(factor.pivots))
 
-    def colour(self, root: Root, noise: Array) -> Array:
-        triangle, factor = self._system.triangle, root.cholesky
-        steps = self._columns[::-1], triangle.rows[::-1], factor.backward
-        return _run(noise / jnp.sqrt(factor.pivots), steps, _multiple)[triangle.place]
+    def whiten(self, root: Ready, vector: Array) -> Array:
+        values = self._substitute(vector[self._system.triangle.order], 0, root.lead, 1)
+        if len(root.border):
+            ends = values[self._lead :] + times(root.border, values)
+            values = jax.lax.dynamic_update_slice(values, ends, (self._lead,))
+        return self._substitute(values, 1, root.corner, 1) * root.scales
 
-    def solve(self, root: Root, vector: Array) -> Array:
+    def colour(self, root: Ready, noise: Array) -> Array:
+        values = self._substitute(noise * root.scales, 1, root.corner, -1)
+        values += sum(row * values[self._lead + i] for i, row in enumerate(root.border))
+        return self._substitute(values, 0, root.lead, -1)[self._system.triangle.place]
+
+    def _substitute(self, values: Array, part: int, factors: Array, way: int) -> Array:
+        """Forward through a part's entries. A `way` of −1 goes back through its transpose."""
+        chosen = self._entries[part]
+        places = self._system.triangle.rows[chosen], self._columns[chosen]
+        return _run(values, (*places[::way], factors), _multiple, way)
+
+    def solve(self, root: Ready, vector: Array) -> Array:
         return self.colour(root, self.whiten(root, vector))
 
 
-def _run(values: Array, steps: tuple, term: Callable[..., Array]) -> Array:
-    """For each step (place, *rest) in turn, values[place] += term(values, *rest)."""
+def _run(values: Array, steps: tuple, term: Callable[..., Array], way: int = 1) -> Array:
+    """For each step (place, *rest) in turn, values[place] += term(values, *rest).
+
+    A `way` of −1 starts from the last.
+    """
     if not len(steps[0]):
         return values
     steps = tuple(jnp.asarray(a, np.uint32 if a.dtype.kind == "i" else None) for a in steps)
 
     def step(number: Array, values: Array) -> Array:
+        number = number if way > 0 else np.uint32(len(steps[0]) - 1) - number
         place, *rest = (_at(column, number) for column in steps)
         new = _at(values, place) + term(values, *rest)
         return jax.lax.dynamic_update_index_in_dim(values, new, place, 0)
