@@ -56,6 +56,13 @@ class Factored(NamedTuple):
     draw: Callable[[jax.Array, PyTree, PyTree], PyTree]  # (key, y, state) -> x
 
 
+class OnHost(NamedTuple):
+    """A marginal that its route has compiled already."""
+
+    values: Callable[[Any], Any]  # NumPy's rows of flat y -> the log marginal at each
+    costly: bool  # whether a fit should be sparing with them
+
+
 class Origin(NamedTuple):
     """What a front end and a route know of a model. The defaults are a hand-written one's."""
 
@@ -79,6 +86,7 @@ class Origin(NamedTuple):
     unconstrain: Callable[[dict[str, Any], PyTree], PyTree] | None = None
     by_differences: bool = False  # differences are accurate, and cheaper than compiling a gradient
     factored: Factored | None = None
+    on_host: OnHost | None = None
 
 
 class TooCoarseError(Exception):

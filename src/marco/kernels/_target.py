@@ -1,7 +1,7 @@
 """What a kernel is given, and what it gives back."""
 
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.core._keys import Stream
-from marco.core._model import PyTree
+from marco.core._model import OnHost, PyTree
 from marco.runtime._batching import Batched, plan
 from marco.runtime._chains import Chains, Emit, Step
 from marco.runtime._runtime import Runtime
@@ -17,6 +17,7 @@ from marco.runtime._runtime import Runtime
 Starts = Callable[[np.ndarray, int], np.ndarray]
 
 START_ATTEMPTS = 100
+HOST_POINTS = 512  # between updates of a progress bar
 DIFFERENCE = 1e-3  # in sds: wide enough for a marginal that has lost half of its digits
 ASKED_FOR = "asked for by name"
 METROPOLIS_STATS = {"acceptance_rate": np.float64, "accepted": np.bool_, "lp": np.float64}
@@ -65,6 +66,7 @@ class Target:
         settings: The sizes of the run.
         by_differences: Let a fit take its slopes from values, and compile no gradient for it.
         costly: A value takes milliseconds or more, and a gradient as long as its differences.
+        on_host: What gives `values` with nothing to compile.
     """
 
     surrogate: Callable[[jax.Array], jax.Array] | None = None  # a cheap guess at `log_density`
@@ -79,18 +81,22 @@ class Target:
         settings: Settings,
         by_differences: bool = False,
         costly: bool = False,
+        on_host: OnHost | None = None,
     ) -> None:
-        self.costly = costly
+        self.costly, self._on_host = costly, on_host
+        self.sparing = costly or bool(on_host and on_host.costly)  # of values, in a fit
         self.rider: Rider | None = None  # a kernel is free to leave it unused
         self.runtime, self.name, self.dim, self._draw_starts = runtime, name, dim, draw_starts
         self._total, self._prefers_differences = settings.chains * settings.draws, by_differences
         self._raw = raw = jax.jit(lambda position: jnp.asarray(log_density(position), float))
         self.log_density = jax.jit(lambda position: _guarded(raw(position), jnp))
         self._point = jax.ShapeDtypeStruct((dim,), np.float64)
-        self.lanes = plan(runtime, raw, self._point, key=name)[0]
+        self.lanes = plan(runtime, raw, self._point, key=name).lanes
 
     @cached_property
-    def value_program(self) -> Batched:
+    def value_program(self) -> Callable[..., np.ndarray]:
+        if self._on_host is not None:
+            return partial(_counted, self._on_host.values)
         rows = 1 if self.costly else None  # so that even a few points spread over the cores
         return Batched(
             self.runtime, self._raw, self._point, rows=rows, total=self._total, key=self.name
@@ -164,6 +170,15 @@ class Target:
             f"{np.array2string(positions[wanted[0]], threshold=8)}. Start inside the support, with "
             "`sample(..., init=...)`, and look for NaN in the data."
         )
+
+
+def _counted(values: Callable[[np.ndarray], Any], points: np.ndarray, bar: Any = None) -> Any:
+    found = []
+    for part in np.split(points, range(HOST_POINTS, len(points), HOST_POINTS)):
+        found.append(values(part))
+        if bar is not None:
+            bar.update(len(part))
+    return np.concatenate(found)
 
 
 def _guarded(value: Any, xp: Any) -> Any:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from marco.core._keys import Stream, key_at
-from marco.core._model import Model, PyTree
+from marco.core._model import Model, Origin, PyTree
 from marco.core._variables import Layout, size, unflatten, x_variables, y_variables
 from marco.kernels import ON_VALUES, warm_up
 from marco.kernels._target import Settings, Starts, Target
@@ -124,8 +124,8 @@ def marginal_target(
         return model.log_marginal(unflatten(like, flat))
 
     origin = model._origin
-    derived = origin.log_marginal is model.log_marginal
-    traits = derived and origin.by_differences, derived and origin.factored is not None
+    origin = origin if origin.log_marginal is model.log_marginal else Origin()
+    traits = origin.by_differences, origin.factored is not None, origin.on_host
     return Target(runtime, "log_marginal", log_density, size(like), starts, settings, *traits)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from marco.core._model import PyTree
 from marco.core._variables import nbytes
-from marco.runtime._runtime import Runtime
+from marco.runtime._runtime import Load, Runtime
 from marco.runtime._traces import nested
 
 # On a CPU, vectorising pays only while a batch's arrays stay in the first-level cache.
@@ -21,6 +21,7 @@ CPU_BLOCK_ELEMENTS = 2**22
 MOST_ROWS = {"cpu": 512, "accelerator": 2**15}
 DEVICE_SHARE = 0.25
 LIGHT_WORK = 1e8  # numbers that unoptimised code computes in the time that optimising takes
+HEAVY_WORK = 2e9  # from here, the newer code generator saves more than it costs
 FEWEST_POINTS = 4000
 LAPACK_CALLS = {"cholesky", "triangular_solve", "lu", "qr", "eig", "eigh", "svd", "schur"}
 LAPACK_WORK = 5000  # well below where jaxlib starts to split
@@ -40,34 +41,38 @@ def _splits_lapack_work(equation: Any, lanes: int) -> bool:
     return batch > 1 and batch * max(max(shape[-2:]) for shape in shapes) ** 3 > LAPACK_WORK
 
 
-def plan(
-    runtime: Runtime, function: Callable[..., Any], *point: Any, key: Hashable = None
-) -> tuple[int, int, float]:
-    """(points to vectorise over, points to give one call, numbers computed for each point).
+class Plan(NamedTuple):
+    """Nothing here depends on the number of cores, so results don't either."""
 
-    None depends on the number of cores, so results don't either.
-    """
-    lanes, rows, work, serial = runtime.keep(
-        key and ("plan", key), lambda: _plan(runtime, function, point)
-    )
-    if serial:
+    lanes: int  # points to vectorise over
+    rows: int  # points to give one call
+    work: float = math.inf  # numbers computed for each point
+    iterated: int = 0  # those of one pass through the loops whose length is not fixed
+    serial: bool = False
+
+    def load(self, points: int) -> Load:
+        if self.work * max(points, FEWEST_POINTS) < LIGHT_WORK:
+            return "light"
+        return "heavy" if self.iterated * points > HEAVY_WORK else "usual"
+
+
+def plan(runtime: Runtime, function: Callable[..., Any], *point: Any, key: Hashable = None) -> Plan:
+    found = runtime.keep(key and ("plan", key), lambda: _plan(runtime, function, point))
+    if found.serial:
         runtime.workers = 1  # two such programs at once can hold every thread, and wait for ever
-    return lanes, rows, work
+    return found
 
 
-def _plan(
-    runtime: Runtime, function: Callable[..., Any], point: tuple
-) -> tuple[int, int, float, bool]:
+def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> Plan:
     with runtime.phase("compile"):
         jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*point)
-    equations = [equation for inner in nested(jaxpr) for equation in inner.eqns]
-    results = [variable.aval for equation in equations for variable in equation.outvars]
-    sizes = [1, *(math.prod(getattr(result, "shape", ())) for result in results)]
+    equations = _equations(jaxpr)
+    sizes = [1, *_sizes(equations)]
     if not runtime.on_cpu:
         # As if no intermediate array were ever freed, and each were complex.
         fitting = DEVICE_SHARE * free_device_bytes(runtime.device) // (16 * sum(sizes))
         lanes = _power_of_two(fitting, MOST_ROWS["accelerator"])
-        return lanes, lanes, math.inf, False
+        return Plan(lanes, lanes)
     fitting = min(CPU_BLOCK_BYTES // max(nbytes(output), 1), CPU_BLOCK_ELEMENTS // max(sizes))
     rows = _power_of_two(fitting, MOST_ROWS["cpu"])
     lanes = _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows)
@@ -75,7 +80,18 @@ def _plan(
         lanes = 1  # LAPACK gains nothing from a batch, and one matrix at a time suits every core
     loops = any(equation.primitive.name in ("scan", "while") for equation in equations)
     serial = any(_splits_lapack_work(equation, lanes) for equation in equations)
-    return lanes, rows, math.inf if loops else sum(sizes), serial
+    bodies = [one.params["body_jaxpr"] for one in equations if one.primitive.name == "while"]
+    iterated = sum(sum(_sizes(_equations(body))) for body in bodies)
+    return Plan(lanes, rows, math.inf if loops else sum(sizes), iterated, serial)
+
+
+def _equations(jaxpr: Any) -> list[Any]:
+    return [equation for inner in nested(jaxpr) for equation in inner.eqns]
+
+
+def _sizes(equations: list[Any]) -> list[int]:
+    results = [variable.aval for equation in equations for variable in equation.outvars]
+    return [math.prod(getattr(result, "shape", ())) for result in results]
 
 
 def _power_of_two(size: float, most: int) -> int:
@@ -119,7 +135,8 @@ class Batched:
         key: Hashable = None,
     ) -> None:
         function = jax.jit(function)  # traced once for the plan and the program
-        lanes, self.rows, work = plan(runtime, function, *point, key=key)
+        planned = plan(runtime, function, *point, key=key)
+        lanes, self.rows, load = planned.lanes, planned.rows, planned.load(total)
         if rows is not None:
             lanes, self.rows = min(lanes, rows), rows
         self._runtime, self._lanes = runtime, lanes
@@ -142,12 +159,9 @@ class Batched:
             lambda leaf: jax.ShapeDtypeStruct((groups, lanes, *leaf.shape), leaf.dtype), point
         )
         copies = min(total // self.rows, runtime.workers)
-        light = work * max(total, FEWEST_POINTS) < LIGHT_WORK
         self._program = runtime.keep(
-            key and (key, self.rows, copies, light),
-            lambda: runtime.start_compiling(
-                program, np.int64(0), shapes, copies=copies, light=light
-            ),
+            key and (key, self.rows, copies, load),
+            lambda: runtime.start_compiling(program, np.int64(0), shapes, copies=copies, load=load),
         )
 
     def wait(self) -> None:

@@ -1,6 +1,7 @@
-"""Normal noise in a form that XLA vectorises on a CPU."""
+"""Noise in a form that XLA vectorises on a CPU."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,10 +60,23 @@ def normal(key: jax.Array, size: int) -> jax.Array:
     """
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         return jax.random.normal(key, (size,))
-    pairs, words = -(-size // 2), jax.random.key_data(key).astype(np.uint64)
-    state = mixed(jnp.sum(words << np.uint64(32) * (np.arange(len(words), dtype=np.uint64) % 2)))
-    steps = jnp.arange(1, pairs + 1, dtype=np.uint64)
-    bits = (mixed(state + GOLDEN * (steps + np.uint64(first))) for first in (0, pairs))
+    pairs, state = -(-size // 2), _state(jax.random.key_data(key))
+    bits = (_split_mix(state, np.uint64(first), pairs) for first in (0, pairs))
     real, imag = map(once, complex_normal(*bits))
     # Under a concatenation, none of the above would be vectorised.
     return math.sqrt(2) * jnp.where(np.array([[True], [False]]), real, imag).ravel()[:size]
+
+
+def uniform(words: jax.Array, first: jax.Array, size: int) -> jax.Array:
+    """A stretch of the stream that a key's words pick: on the open unit interval, with 52 bits."""
+    bits = _split_mix(_state(words), first, size) >> 12 | 1023 << 52
+    return jax.lax.bitcast_convert_type(bits, np.float64) - (1 - 2.0**-53)
+
+
+def _state(words: jax.Array) -> jax.Array:
+    shifts = np.uint64(32) * (np.arange(len(words), dtype=np.uint64) % 2)
+    return mixed(jnp.sum(words.astype(np.uint64) << shifts))
+
+
+def _split_mix(state: jax.Array, first: Any, size: int) -> jax.Array:
+    return mixed(state + GOLDEN * (jnp.arange(1, size + 1, dtype=np.uint64) + first))

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from marco.runtime._xla import ONE_THREAD, QUICKER_CODEGEN, UNOPTIMISED, support
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Load = Literal["light", "usual", "heavy"]
 
 PHASES = ("compile", "warmup", "sampling", "conditional")
 QUIET_SECONDS = 3.0  # a shorter phase shows no bar
@@ -127,16 +128,17 @@ class Runtime:
         return (key, self._place) in self.programs
 
     def start_compiling(
-        self, function: Callable[..., Any], *examples: Any, copies: int = 1, light: bool = False
+        self, function: Callable[..., Any], *examples: Any, copies: int = 1, load: Load = "usual"
     ) -> Future:
         """Trace now, and compile on another thread.
 
-        `copies` is how many calls of the program `map` could run at once. A `light` one does
-        too little work in all to repay optimising.
+        `copies` is how many calls of the program `map` could run at once. A light `load` is
+        too little work in all to repay optimising, and a heavy one repays the slower compiler.
         """
         with self.phase("compile"):
-            options = QUICKER_CODEGEN | (ONE_THREAD if copies >= self.workers > 1 else {})
-            options |= UNOPTIMISED if light and self.skimps else {}
+            options = {} if load == "heavy" else QUICKER_CODEGEN.copy()
+            options |= ONE_THREAD if copies >= self.workers > 1 else {}
+            options |= UNOPTIMISED if load == "light" and self.skimps else {}
             lowered = jax.jit(function).lower(*examples)
             program = in_background(lowered.compile, supported(options) if self.on_cpu else None)
         self._pending.append(program)

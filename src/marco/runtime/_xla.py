@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# The older code generator takes up to a third less time, and its programs here are as fast.
+# The older code generator takes up to a third less time. Its programs are as fast, except that it
+# does not vectorise what works in place, as much of the body of a loop does.
 QUICKER_CODEGEN: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # When our threads fill the cores, XLA's own only get in their way.

@@ -10,10 +10,12 @@ import numpyro.distributions as dist
 import pytest
 from scipy import special, stats
 from support.checks import short_run
-from support.counts import on_route, simulated
+from support.counts import on_route, proved, simulated
 
 import marco
+from marco.frontends._numpyro_sites import describe
 from marco.routes.counts import _nodes
+from marco.routes.counts._quadrature import Quadrature
 
 pytestmark = pytest.mark.filterwarnings("error::marco.ConvergenceWarning")
 
@@ -90,6 +92,37 @@ def test_groups_of_several_effects_match_dense_quadrature(effects):
             assert np.abs(errors).max() < 4.5
 
 
+@pytest.mark.whole
+@pytest.mark.parametrize("sd", [0.7, 3.0, 40.0])
+def test_skewed_groups_are_drawn_exactly_out_to_their_tails(sd, skewed):
+    """A box that is too small would cut a tail off."""
+    counts, draw = skewed
+    draws = np.asarray(draw(np.log(sd)))
+    grid = sd * np.sinh(np.linspace(-6, 6, 200_001)) / 25
+    edges = special.ndtr([-np.inf, *np.arange(-3.5, 4, 0.5), np.inf])
+    for count in np.unique(counts):
+        logs = count * grid - np.exp(grid) - (grid / sd) ** 2 / 2 + np.log(np.gradient(grid))
+        masses = special.softmax(logs)
+        levels = np.interp(draws[:, counts == count], grid, np.cumsum(masses) - masses / 2)
+        found = np.histogram(levels, edges)[0]
+        assert stats.chisquare(found, levels.size * np.diff(edges)).pvalue > 1e-4
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    counts = np.tile([0, 1, 30], 500)
+
+    def model():
+        sd = numpyro.sample("sd", dist.LogNormal())
+        effect = numpyro.sample("effect", dist.Normal(0, sd).expand(counts.shape))
+        numpyro.sample("counts", dist.Poisson(jnp.exp(effect)), obs=counts)
+
+    with proved(lambda: describe(model), ["effect"]) as split:
+        route, keys = Quadrature(split, np.arange(len(counts))), np.arange(4000).reshape(-1, 4)
+        draw = jax.jit(lambda y: jax.lax.map(lambda key: route.conditional(key, [y])[0], keys))
+        return counts, jax.enable_x64(True)(draw)
+
+
 @pytest.fixture(scope="module")
 def intercepts():
     case = simulated("Bernoulli", [1, 2, 3, 5, 1, 4, 2, 20, 3, 2], sd=2.0)
@@ -119,7 +152,7 @@ def test_every_method_and_kernel_applies(intercepts, method, kernel):
 def test_nodes_are_added_where_the_draws_show_too_few(monkeypatch):
     case = simulated("Bernoulli", [3] * 300, sd=4.0, log_sd=(1.4, 0.3))
     with monkeypatch.context() as patch:
-        patch.setattr(_nodes, "_FREE_WORK", 0)
+        patch.setattr(_nodes, "FREE_WORK", 0)
         patch.setattr(_nodes, "_FORESEEN", 1e3)
         model = on_route("quadrature", case)
     assert "with 5 nodes" in str(model)

@@ -82,7 +82,7 @@ def explore(
         # The mode itself is the one point known to be inside the support.
         return Pool(np.zeros((1, target.dim)), np.array([frame.value]), np.ones(1), 0.0), evidence
     pool = _pooled(visits)
-    walkers = min(size // WALK_STEPS, WALKERS) if target.costly else WALKERS
+    walkers = min(size // WALK_STEPS, WALKERS) if target.sparing else WALKERS
     is_promising = evidence.acceptance > LEAST_ACCEPTANCE
     if is_promising and len(ends := _walk(pool, core, proposal, evaluate, walkers, rng)):
         outposts = [part._replace(weight=1 / len(ends)) for part in _proposal.copies(core, ends)]

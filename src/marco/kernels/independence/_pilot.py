@@ -43,10 +43,10 @@ def fit_proposal(target: Target, settings: Settings) -> Fit:
     # The search visits absurd points, and copes with them.
     with np.errstate(all="ignore"), target.runtime.bar("warm-up", None) as bar:
         modes = (
-            few_modes(target, settings, partial(target.values, bar=bar)) if target.costly else []
+            few_modes(target, settings, partial(target.values, bar=bar)) if target.sparing else []
         )
         modes = modes or find_modes(target, settings.chains, rng)
-        if target.costly:
+        if target.sparing:
             modes[0] = _profiles.widest_first(modes[0])
         return _refine(target, settings, modes, rng, bar)
 
@@ -55,13 +55,13 @@ def _refine(
     target: Target, settings: Settings, modes: list[Mode], rng: np.random.Generator, bar: tqdm
 ) -> Fit:
     size = full_size = int(np.clip(settings.chains * settings.warmup // 2, *ROUND_SIZES))
-    if target.costly:
+    if target.sparing:
         least = max(FEWEST_PILOTS, 20 * target.dim)
         size = min(size, max(settings.chains * settings.draws // 16, least))
     laplace = core = _laplace_mixture(modes)
     tried: list[tuple[Mixture, Evidence]] = []
     proposal = _proposal.defended(core)
-    if target.costly and len(modes) == 1:
+    if target.sparing and len(modes) == 1:
         guards = [*_proposal.scaled(proposal, 0.6), *_proposal.scaled(_proposal.scouts(core), 0.4)]
         profiles = _profiles.measure(partial(target.values, bar=bar), modes[0], 1 - GUARDS)
         proposal = [profiles, *_proposal.scaled(guards, GUARDS)]
@@ -82,7 +82,7 @@ def _refine(
         best = tried[0][1]
         stalled = done > 2 and gain < WORTHWHILE_GAIN
         # Only a target that the first proposal suits is believed on a small pilot.
-        enough = COSTLY_ENOUGH if target.costly and done == 1 else EXCELLENT_ACCEPTANCE
+        enough = COSTLY_ENOUGH if target.sparing and done == 1 else EXCELLENT_ACCEPTANCE
         finished = best.good and (best.acceptance > enough or (stalled and size == full_size))
         promising = latest.acceptance > LEAST_ACCEPTANCE
         hopeless = pool.weights.sum() < FEWEST_EFFECTIVE * (done - 1)

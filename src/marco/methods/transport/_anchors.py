@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from marco.kernels.independence._laplace import Mode
-from marco.methods.transport._moves import Moves, Stand
+from marco.methods.transport._moves import Moves
+from marco.methods.transport._steps import Forecast, Stand
 from marco.runtime._runtime import Runtime
 
 _ROUGH = 0.05  # a change in η at which Newton's method stops
@@ -25,11 +26,19 @@ class Anchors(NamedTuple):
     slopes: np.ndarray  # [side and axis, row]: the change in η for one sd down, or up
     steps: int = 0
 
+    @property
+    def forecast(self) -> Forecast:
+        return Forecast(self.centre, self.slopes, self.variance)
+
+    def offered(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """An `Offer` less its dice. `places` is y in the coordinates that whiten the frame."""
+        near = np.clip(places, -_REACH, _REACH)
+        weights = np.maximum(np.concatenate([-near, near], axis=-1), 0)
+        return self.frame.place(places), weights, np.exp(near @ self.growth)
+
     def at(self, moves: Moves, place: np.ndarray) -> Stand:
-        """`place` is y in the coordinates that whiten the frame."""
-        near = np.clip(place, -_REACH, _REACH)
-        anchor = self.centre + np.maximum(np.concatenate([-near, near]), 0) @ self.slopes
-        stand = Stand(self.frame.place(place), anchor, self.variance * np.exp(self.growth @ near))
+        y, weights, multiple = self.offered(place)
+        stand = Stand(y, self.centre + weights @ self.slopes, multiple * self.variance)
         for _ in range(self.steps):
             stand = moves.newton(stand)[0]
         return stand
@@ -45,22 +54,22 @@ def fit_anchors(
 ) -> Anchors:
     """With the fewest Newton steps that come close to the mean throughout the frame."""
     dim = len(frame.centre)
-    centre = moves.mode(Stand(frame.centre, anchor, variance), _ROUGH)[0].anchor
+    centre = moves.mode(Stand(frame.centre, anchor, variance), _ROUGH).anchor
     level = Anchors(frame, centre, variance, growth, np.zeros((2 * dim, len(centre))))
     if not dim:
         return level
 
     def slope(place: np.ndarray) -> np.ndarray:
-        moved, converged = moves.mode(level.at(moves, place), _ROUGH)
-        return moved.anchor - centre if converged else np.zeros_like(centre)
+        seen = moves.mode(level.at(moves, place), _ROUGH)
+        return seen.anchor - centre if seen.change <= _ROUGH else np.zeros_like(centre)
 
     sloped = level._replace(slopes=np.array(runtime.map(slope, [*-np.eye(dim), *np.eye(dim)])))
 
     def steps_needed(place: np.ndarray) -> int:
-        stand, moved = moves.newton(sloped.at(moves, place))
+        stand, seen = moves.newton(sloped.at(moves, place))
         for steps in range(_MOST_STEPS):
-            height, (stand, moved) = moved.numbers[0], moves.newton(stand)
-            if not abs(moved.numbers[0] - height) > _HARMLESS:
+            height, (stand, seen) = seen.height, moves.newton(stand)
+            if not abs(seen.height - height) > _HARMLESS:
                 return steps
         return _MOST_STEPS
 

@@ -1,14 +1,18 @@
-"""One chain: y given z by Metropolis–Hastings, and then z given y by Hamiltonian Monte Carlo."""
+"""One chain: its proposals, its records, and its adaptation in warm-up."""
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from marco.kernels.independence import _proposal
 from marco.kernels.independence._proposal import Mixture
 from marco.methods.transport._anchors import Anchors
-from marco.methods.transport._moves import Controls, Moves
+from marco.methods.transport._moves import Moves
+from marco.methods.transport._steps import STAY, Dice, Here, Offer, Task
 
 STATS = {
     "acceptance_rate": np.float64,  # of y
@@ -18,7 +22,7 @@ STATS = {
     "lp": np.float64,
 }
 MOST_LEAPS = 32
-_Z_ACCEPTANCE, _WALK_ACCEPTANCE = 0.85, 0.3
+_Z_ACCEPTANCE, _WALK_ACCEPTANCE = 0.9, 0.3
 
 
 class Tuning(NamedTuple):
@@ -35,93 +39,95 @@ class Tuning(NamedTuple):
 class Window(NamedTuple):
     y: np.ndarray  # [step, coordinate]
     x: np.ndarray | None  # in warm-up, None
-    squares: np.ndarray  # in warm-up, of η's distance from its anchor: the mean for each row,
-    sizes: np.ndarray  # and the sum for each step
+    squares: np.ndarray  # of η's distance from its anchor: the sum for each row,
+    sizes: np.ndarray  # and for each step
     stats: dict[str, np.ndarray]
     walked: np.ndarray
     tuning: Tuning  # with the steps as they were adapted
 
 
 class Chain:
+    _here: Here  # from the first anchors on
+
     def __init__(self, moves: Moves, rng: np.random.Generator, y: np.ndarray) -> None:
-        self._moves, self._rng, self.y, self._z = moves, rng, y, moves.zeros
+        self._moves, self._rng, self.y = moves, rng, y
         self._anchors: Anchors | None = None
 
     def advance(self, tuning: Tuning, steps: int, rate: float = 0.0) -> Window:
         """With a `rate` of adaptation this is warm-up, and keeps no x."""
         if tuning.anchors is not self._anchors:
             self._settle(tuning.anchors)
-        rng, frame, dim = self._rng, tuning.anchors.frame, len(self.y)
+        rng, dim = self._rng, len(self.y)
         walked = rng.random(steps) < tuning.walk_share
-        fresh = _proposal.draw(tuning.proposal, rng, steps) if dim else np.zeros((steps, 0))
-        densities = _proposal.log_density(tuning.proposal, fresh) if dim else np.zeros(steps)
-        place, density = frame.whiten(self.y), None
-        ys, xs, stats, squares, sizes = [], [], [], 0.0, []
-        for step in range(steps):
-            tried, correction = fresh[step], 0.0
-            if walked[step]:
-                tried = place + tuning.walk_step * tuning.spread @ rng.standard_normal(dim)
-            elif dim:
-                if density is None:
-                    density = _proposal.log_density(tuning.proposal, place[None])[0]
-                correction = density - densities[step]
-            x, offsets, record = self._step(tuning, tried, correction)
-            if record[1]:
-                place, density = tried, None if walked[step] else densities[step]
-            if rate:
-                tuning = _adapted(tuning, rate, walked[step], record[0], record[2])
-                squares += offsets**2 / steps
-                sizes.append(offsets @ offsets)
-            else:
-                xs.append(x)
-            ys.append(self.y)
-            stats.append(record)
-        columns = zip(STATS.items(), zip(*stats, strict=True), strict=True)
-        found: dict = {name: np.array(column, dtype) for (name, dtype), column in columns}
-        spread = np.asarray(squares), np.array(sizes)
-        return Window(np.array(ys), np.array(xs) if xs else None, *spread, found, walked, tuning)
+        places = _proposal.draw(tuning.proposal, rng, steps) if dim else np.zeros((steps, 0))
+        places = np.concatenate([places, tuning.anchors.frame.whiten(self.y)[None]])
+        densities = _proposal.log_density(tuning.proposal, places) if dim else np.zeros(steps + 1)
+        self._here = self._here._replace(density=densities[-1])
+        windows = []
+        # Adaptation acts between calls, and would overshoot after a long one.
+        for part in _calls(walked, int(min(self._moves.most_steps, 1 / (rate or 1e-9)))):
+            if walked[part.start]:
+                stride = tuning.walk_step * tuning.spread @ rng.standard_normal(dim)
+                places[part.start] = place = tuning.anchors.frame.whiten(self.y) + stride
+                densities[part.start] = _proposal.log_density(tuning.proposal, place[None])[0]
+            window = self._steps(tuning, places[part], densities[part], walked[part])
+            windows.append(window._replace(x=None) if rate else window)
+            tuning = _adapted(window, rate) if rate else tuning
+        return _joined(windows)._replace(tuning=tuning)
 
     def _settle(self, anchors: Anchors) -> None:
         """New anchors are a new change of variables, under which the height must be found again."""
-        moves, self._anchors = self._moves, anchors
-        for y, z in ((self.y, self._z), (anchors.frame.centre, moves.zeros)):
-            self.y, self._z, self._stand = y, z, anchors.at(moves, anchors.frame.whiten(y))
-            moved = moves(self._stand, z, moves.zeros, Controls())
-            self._height, self._state = moved.numbers[0], moved.state
-            if np.isfinite(self._height):
+        moves = self._moves
+        z = moves.zeros if self._anchors is None else np.asarray(self._here.z)
+        self._anchors, self._forecast = anchors, jax.device_put(anchors.forecast)
+        for y, start in ((self.y, z), (anchors.frame.centre, moves.zeros)):
+            self.y, self._here = y, moves.place(anchors.at(moves, anchors.frame.whiten(y)), start)
+            if np.isfinite(self._here.height):
                 return
 
-    def _step(self, tuning: Tuning, place: np.ndarray, correction: float) -> tuple:
-        """One call serves both moves if y is accepted, as it then has the right factorisation."""
-        moves, rng = self._moves, self._rng
-        momentum = rng.standard_normal(len(self._z))
+    def _steps(
+        self, tuning: Tuning, places: np.ndarray, densities: np.ndarray, walked: np.ndarray
+    ) -> Window:
+        rng, (count, dim) = self._rng, places.shape
         # A count that varies rounds the quarter turn fairly, and breaks resonances.
-        leaps = max(math.floor(math.pi / 2 / tuning.angle + rng.random()), 1)
-        controls = Controls(min(leaps, MOST_LEAPS), math.pi / 2 / leaps)
-        accepted, y_rate = False, 1.0
-        if len(place):
-            stand, level = tuning.anchors.at(moves, place), self._height - correction
-            threshold = level - rng.standard_exponential()
-            moved = moves(stand, self._z, momentum, controls._replace(threshold=threshold))
-            accepted = bool(threshold < moved.numbers[0] < np.inf)
-            y_rate = _probability(moved.numbers[0] - level)
-        if accepted:
-            self.y, self._stand, self._state = stand.y, stand, moved.state
-        else:
-            moved = moves(self._stand, self._z, momentum, controls, self._state)
-        self._height, x, z_rate = moved.numbers[0], moved.x, _probability(moved.numbers[2])
-        if rng.random() < z_rate:
-            self._height, x, self._z = moved.numbers[1], moved.end_x, moved.end_z
-        log_density = self._height - self._z @ self._z / 2
-        record = y_rate, accepted, z_rate, controls.steps, log_density
-        return x, moved.anchor - self._stand.anchor, record
+        parts = np.maximum(np.floor(math.pi / 2 / tuning.angle + rng.random(count)), 1)
+        leaps = np.minimum(parts, MOST_LEAPS)
+        y_bars, z_bars = -rng.standard_exponential((2, count))
+        angles, (high, low) = math.pi / 2 / parts, rng.integers(2**32, size=(2, count))
+        dice = np.column_stack(Dice(densities, walked, y_bars, z_bars, leaps, angles, high, low))
+        offers = Offer(*tuning.anchors.offered(places), dice)
+        task = Task(count, tuning.anchors.steps if dim else STAY)
+        self._here, records, squares = self._moves.steps(task, self._forecast, offers, self._here)
+        seen = records.outcome
+        held = np.maximum.accumulate(seen.accepted * np.arange(1, count + 1)).astype(int)
+        y = np.concatenate([self.y[None], offers.y])[held]
+        self.y = y[-1]
+        y_rate, z_rate = _probability(seen.y_log_ratio), _probability(seen.z_log_ratio)
+        columns: list[np.ndarray] = [y_rate, seen.accepted, z_rate, leaps, seen.log_density]
+        stats = {name: one.astype(STATS[name]) for name, one in zip(STATS, columns, strict=True)}
+        return Window(y, records.x, np.asarray(squares), seen.squares, stats, walked, tuning)
 
 
-def _probability(log_ratio: float) -> float:
-    return math.exp(min(log_ratio, 0.0)) if log_ratio < np.inf else 0.0
+def _joined(windows: list[Window]) -> Window:
+    steps = [window._replace(squares=None, tuning=None) for window in windows]  # type: ignore[arg-type]
+    whole = jax.tree.map(lambda *parts: np.concatenate(parts), *steps)
+    return whole._replace(squares=sum(window.squares for window in windows))
 
 
-def _adapted(tuning: Tuning, rate: float, walked: bool, y_rate: float, z_rate: float) -> Tuning:
-    angle = min(tuning.angle * math.exp(rate * (z_rate - _Z_ACCEPTANCE)), math.pi / 2)
-    walk_step = tuning.walk_step * math.exp(walked * rate * (y_rate - _WALK_ACCEPTANCE))
-    return tuning._replace(angle=max(angle, 1e-6), walk_step=walk_step)
+def _calls(walked: np.ndarray, longest: int) -> Iterator[slice]:
+    """A walk sets out from where the chain is, which the host knows only between calls."""
+    for start, stop in pairwise(np.unique([0, *np.flatnonzero(walked), len(walked)])):
+        for first in range(start, stop, longest):
+            yield slice(first, min(first + longest, stop))
+
+
+def _probability(log_ratio: np.ndarray) -> np.ndarray:
+    return np.exp(np.where(log_ratio < np.inf, np.minimum(log_ratio, 0.0), -np.inf))
+
+
+def _adapted(window: Window, rate: float) -> Tuning:
+    tuning, stats = window.tuning, window.stats
+    angle = tuning.angle * math.exp(rate * np.sum(stats["x_acceptance_rate"] - _Z_ACCEPTANCE))
+    growth = math.exp(rate * window.walked @ (stats["acceptance_rate"] - _WALK_ACCEPTANCE))
+    angle = min(max(angle, 1e-6), math.pi / 2)
+    return tuning._replace(angle=angle, walk_step=tuning.walk_step * growth)

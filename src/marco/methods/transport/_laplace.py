@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from marco.methods.transport._moves import Moves
+from marco.methods.transport._moves import Moves, Seen
 from marco.runtime._runtime import Runtime
 
 _PRECISE = 1e-3  # a change in η at which Newton's method stops
@@ -15,14 +15,21 @@ class Laplace:
         self._moves, self._runtime, self.anchor = moves, runtime, moves.no_anchor
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        def solve(y: np.ndarray) -> tuple[float, np.ndarray]:
-            unseen = self._moves.unseen(y)
-            moved, converged = self._moves.mode(unseen._replace(anchor=self.anchor), _PRECISE)
-            if not converged and self.anchor is not unseen.anchor:
-                moved, converged = self._moves.mode(unseen, _PRECISE)
-            return (moved.numbers[0], moved.anchor) if converged else (np.nan, self.anchor)
+        moves = self._moves
 
-        found = self._runtime.map(solve, points)
-        values = np.array([value for value, _ in found])
-        self.anchor = found[np.nan_to_num(values, nan=-np.inf).argmax()][1]
+        def solve(ys: np.ndarray) -> list[Seen]:
+            found = moves.modes(moves.unseen(ys)._replace(anchor=self.anchor), _PRECISE)
+            return [
+                moves.mode(moves.unseen(y), _PRECISE)
+                if seen.change > _PRECISE and self.anchor is not moves.no_anchor
+                else seen
+                for y, seen in zip(ys, found, strict=True)
+            ]
+
+        calls = max(-(-len(points) // moves.most_steps), min(self._runtime.workers, len(points)))
+        parts = self._runtime.map(solve, np.array_split(points, calls))
+        found = [seen for part in parts for seen in part]
+        values = np.array([seen.height if seen.change <= _PRECISE else np.nan for seen in found])
+        best = found[np.nan_to_num(values, nan=-np.inf).argmax()]
+        self.anchor = best.anchor if best.change <= _PRECISE else self.anchor
         return values

@@ -90,16 +90,16 @@ def _find_modes(job: Job, transport: Transport, moves: Moves, target: HostTarget
         _refuse_if_separated(transport, moves, start[0])
     modes = target.modes(job.settings) if target.dim else [Mode(start[0], value, np.eye(0), True)]
     y = modes[0].centre
-    job.runtime.keep("checked", lambda: transport.check(moves.mode(moves.unseen(y), 0.1)[0].x, y))
+    job.runtime.keep("checked", lambda: transport.check(moves.mode(moves.unseen(y), 0.1).x, y))
     return modes
 
 
 def _refuse_if_separated(transport: Transport, moves: Moves, y: np.ndarray) -> None:
     """Newton's method then goes on rising by ever less, at a steady pace."""
-    moved, _ = moves.mode(moves.unseen(y), 0.0)
-    _, onward = moves.newton(moves.unseen(y)._replace(anchor=moved.anchor))
-    drift = np.abs(onward.x - moved.x)
-    if np.isfinite(drift).all() and 0 < onward.numbers[0] - moved.numbers[0] < 10 * len(drift):
+    seen = moves.mode(moves.unseen(y), 0.0)
+    _, onward = moves.newton(moves.unseen(y)._replace(anchor=seen.anchor))
+    drift = np.abs(onward.x - seen.x)
+    if np.isfinite(drift).all() and 0 < onward.height - seen.height < 10 * len(drift):
         raise ValueError(
             f"The posterior is improper: the likelihood never stops rising along "
             f"{transport.describe(int(drift.argmax()))}, as it does where a predictor separates "

@@ -111,7 +111,7 @@ def _anchored(moves: Moves, runtime: Runtime, old: Anchors, windows: list[Window
     logs = np.log(np.concatenate([window.sizes for window in windows]) + 1e-300)
     centred = places - places.mean(axis=0)
     growth = np.linalg.solve(centred.T @ centred + np.eye(places.shape[1]), centred.T @ logs)
-    variance = np.mean([window.squares for window in windows], axis=0)
+    variance = sum(window.squares for window in windows) / len(places)
     variance /= np.mean(np.exp(places @ growth))
     return fit_anchors(moves, runtime, old.frame, old.centre, variance, growth)
 

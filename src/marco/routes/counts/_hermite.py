@@ -32,7 +32,7 @@ def rule(nodes: int, effects: int, room: int = 0) -> Rule:
     table = np.column_stack([z[grid], logs[grid].sum(axis=1)])
     padded = np.pad(table, [(0, max(room - len(table), 0)), (0, 0)])
     # A single node is only as good as the mode. More of them make up for a rough one.
-    return Rule(padded, len(table), 1e-3 if nodes > 1 else 1e-16)
+    return Rule(padded, len(table), 5e-4 if nodes > 1 else 1e-16)
 
 
 def integrate(groups: Groups, at: Integrand, chosen: Rule) -> tuple[Array, Vector]:

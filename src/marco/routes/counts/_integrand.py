@@ -27,6 +27,7 @@ from marco.routes.counts._newton import (
 )
 from marco.routes.counts._shapes import Terms, down
 from marco.routes.counts._split import Leaves, Split
+from marco.runtime._xla import once
 
 _FAR = 4.0  # in η
 
@@ -68,7 +69,7 @@ def integrand(split: Split, gaussian: Derivation, groups: Groups, y: Leaves) -> 
     def lay(chunks: Chunks) -> Laid:
         whole = partial(_pick, index=chunks.rows)
         sloped = partial(_pick, index=chunks.rows[0]) if chunks.shared else whole
-        return Laid(whole(offset), list(map(sloped, slopes)), whole(a), whole(b))
+        return Laid(once(whole(offset)), list(map(sloped, slopes)), whole(a), whole(b))
 
     constant += factor.log_peak() + (len(mean) * np.log(2 * np.pi) - factor.log_determinant()) / 2
     return Integrand(constant, mean, root, list(map(lay, groups.chunks)))
@@ -100,8 +101,11 @@ def first_guess(groups: Groups, at: Integrand) -> Vector:
     return newton_step(_summed(groups, at, blocks, zeros))
 
 
-def objective(groups: Groups, at: Integrand, near: Vector) -> Objective:
-    """u -> ℓ(u) − |u|² / 2 with its derivatives. Work that all u near `near` share is done once."""
+def objective(groups: Groups, at: Integrand, near: Vector, whole: bool = True) -> Objective:
+    """u -> ℓ(u) − |u|² / 2 with its derivatives. Work that all u near `near` share is done once.
+
+    Unless it is to be `whole`, each group's value may lack a constant.
+    """
 
     def rows(chunks: Chunks, laid: Laid) -> Callable[[Vector], Terms]:
         shape, (offset, slopes, a, b) = chunks.block.shape, laid
@@ -110,8 +114,13 @@ def objective(groups: Groups, at: Integrand, near: Vector) -> Objective:
         if shape.shifted is None:
             return lambda u: Terms(*map(down, shape.terms(offset + dot(slopes, u), a, b)))
         origin = dot(slopes, _by_chunk(chunks, near))
-        shifted = shape.shifted(offset + origin, a, b)
-        return lambda u: shifted(dot(slopes, u) - origin)
+        base, shifted = shape.shifted(offset + origin, a, b)
+
+        def terms(u: Vector) -> Terms:
+            found = shifted(dot(slopes, u) - origin)
+            return found._replace(value=base + found.value) if whole else found
+
+        return terms
 
     return partial(_summed, groups, at, list(map(rows, groups.chunks, at.blocks)))
 

@@ -71,17 +71,26 @@ def newton_step(local: Local) -> Vector:
     return backward(root, forward(root, local.gradient))
 
 
+def headroom(point: Vector, local: Local) -> Array:
+    """No value is higher by more than this, if the curvature is everywhere at least one."""
+    return dot(local.gradient, local.gradient) / 2
+
+
 def maximise(
-    objective: Objective, start: Vector, tolerance: float, retreat: tuple[Vector, Any] | None = None
+    objective: Objective,
+    start: Vector,
+    tolerance: float,
+    retreat: tuple[Vector, Any] | None = None,
+    shortfall: Callable[[Vector, Local], Array] = headroom,
 ) -> tuple[Vector, Local]:
-    """The best points found, once every squared gradient is below `tolerance`.
+    """The best points found, once every `shortfall` is within `tolerance`.
 
     `retreat` is (points, values): a start that is below its value is drawn toward its point.
     """
 
     def unfinished(state: Any) -> Array:
-        count, _, best, _ = state
-        return jnp.any(dot(best.gradient, best.gradient) > tolerance) & (count < _MOST_STEPS)
+        count, point, best, _ = state
+        return ~jnp.all(shortfall(point, best) <= tolerance) & (count < _MOST_STEPS)
 
     def step(state: Any) -> Any:
         count, point, best, move = state
@@ -97,8 +106,3 @@ def maximise(
     steep = [jnp.full_like(part, jnp.inf) for part in start]
     unseen = Local(jnp.zeros_like(start[0]) + least, steep, outer(steep, 1.0))
     return jax.lax.while_loop(unfinished, step, (0, origin, unseen, move))[1:3]
-
-
-def ceiling(local: Local) -> Array:
-    """No value is higher than this, if the curvature is everywhere at least the identity."""
-    return local.value + dot(local.gradient, local.gradient) / 2

@@ -1,7 +1,7 @@
 """How many nodes the quadrature needs, measured against a finer rule where the posterior lies."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ LADDERS = {
     2: (5, 7, 9, 11, 13, 17, 21, 27, 35, 45, 57, 73),
     3: (5, 7, 9, 11, 13, 15, 19, 23, 29),
 }
-_GENEROUS = {1: 25, 2: 17, 3: 9}  # the least, as far as it costs under `_FREE_WORK`
-_FREE_WORK = 30_000  # rows × nodes
+_GENEROUS = {1: 25, 2: 17, 3: 9}  # the least, as far as it costs under `FREE_WORK`
+FREE_WORK = 30_000  # rows × nodes
 _MEASURED = 0.8 * TOLERANCE  # the finer rule has an error too
 _FORESEEN = 0.6 * TOLERANCE  # the draws may reach further than the points that are tried
 _DROP = 8.0  # those points are this far down the log density: 4 sd, for a Gaussian
@@ -30,21 +30,23 @@ _FAR = 8.0  # sds
 
 
 class Nodes:
-    """`integrate` takes a flat y and a `Rule` that is padded to `room(effects)`."""
+    """`integrate` takes rows of flat y, and a `Rule` that is padded to `room(effects)`."""
 
-    def __init__(self, integrate: Callable[[np.ndarray, Rule], Any], effects: int, rows: int):
+    def __init__(
+        self, integrate: Callable[[np.ndarray, Rule], np.ndarray], effects: int, rows: int
+    ) -> None:
         self._integrate, self._ladder = integrate, LADDERS[effects]
         self.rule = cache(lambda nodes: rule(nodes, effects, room(effects)))
         free = [
-            n for n in self._ladder if n <= _GENEROUS[effects] and rows * n**effects <= _FREE_WORK
+            n for n in self._ladder if n <= _GENEROUS[effects] and rows * n**effects <= FREE_WORK
         ]
         self.fewest = max(free, default=self._ladder[0])
 
     def values(self, nodes: int, points: np.ndarray) -> np.ndarray:
-        return np.array([float(self._integrate(y, self.rule(nodes))) for y in points])
+        return self._integrate(points, self.rule(nodes))
 
-    def foresee(self, starts: np.ndarray, most: float, flat: bool) -> tuple[int, Any] | None:
-        """(nodes, a likely y), or None if no rule of at most `most` nodes will do.
+    def foresee(self, starts: np.ndarray, most: float, flat: bool) -> tuple[int, Mode] | None:
+        """(nodes, the heaviest mode), or None if no rule of at most `most` nodes will do.
 
         Also None if a prior is `flat` and the marginal seems to be so too: the transport route
         finds separation at once, where NUTS would wander for minutes.
@@ -54,6 +56,7 @@ class Nodes:
             target, points = self._target(nodes, starts), starts[:1]
             if not np.isfinite(target.values(starts)).any():
                 return None
+            modes = [Mode(starts[0], np.nan, np.eye(0), settled=True)]
             if target.dim:
                 modes = target.modes(Settings(0, 1, 0, 1))
                 if not modes[0].settled:
@@ -64,17 +67,17 @@ class Nodes:
                 points = np.concatenate(outskirts)
             enough = self._enough(least, points, _FORESEEN, most)
             if enough is None or self._error(nodes, enough, points) < 0.5:
-                return None if enough is None else (enough, points[0])
+                return None if enough is None else (enough, modes[0])
             nodes, least, starts = enough, enough, points
 
-    def review(self, nodes: int, draws: np.ndarray) -> int | None:
-        """The nodes that these draws need: `nodes` or more, or None if no rule will do."""
-        chosen = [*draws.argmin(axis=0), *draws.argmax(axis=0)]
-        chosen += np.linspace(0, len(draws) - 1, _CHECKED_DRAWS).astype(int).tolist()
-        points = draws[np.unique(chosen)]
-        if self._enough(nodes, points, _MEASURED, nodes):
-            return nodes
-        return self._enough(nodes, points, _FORESEEN / 2, np.inf)
+    def suffices(self, nodes: int, used: Callable[[np.ndarray], Any], draws: np.ndarray) -> bool:
+        """Whether the values that were `used` in the name of this rule are within the tolerance."""
+        points, finer = _telling(draws), self._ladder[self._ladder.index(nodes) + 2]
+        return _spread(used(points) - self.values(finer, points)) < _MEASURED
+
+    def needed(self, least: int, draws: np.ndarray) -> int | None:
+        """The nodes for these draws, with a margin, or None if no rule will do."""
+        return self._enough(least, _telling(draws), _FORESEEN / 2, np.inf)
 
     def _enough(self, least: int, points: np.ndarray, limit: float, most: float) -> int | None:
         values = cache(lambda nodes: self.values(nodes, points))
@@ -89,17 +92,21 @@ class Nodes:
         return float(np.ptp(self.values(nodes, points) - self.values(finer, points)))
 
     def _target(self, nodes: int, starts: np.ndarray) -> HostTarget:
-        def values(points: np.ndarray) -> np.ndarray:
-            return self.values(nodes, points)
-
         def draw_starts(chains: np.ndarray, attempt: int) -> np.ndarray:
             return starts[(chains + attempt) % len(starts)]
 
+        values = partial(self.values, nodes)
         return HostTarget(Runtime(), "log_marginal", values, starts.shape[1], draw_starts)
 
 
 def room(effects: int) -> int:
     return LADDERS[effects][-1] ** effects
+
+
+def _telling(draws: np.ndarray) -> np.ndarray:
+    """Each coordinate's extremes, and a spread of the rest."""
+    spread = np.linspace(0, len(draws) - 1, _CHECKED_DRAWS).astype(int)
+    return draws[np.unique([*draws.argmin(axis=0), *draws.argmax(axis=0), *spread])]
 
 
 def _spread(errors: np.ndarray) -> float:

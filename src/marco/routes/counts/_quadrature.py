@@ -8,20 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.core._model import Model, PyTree, TooCoarseError
+from marco.core._model import Model, OnHost, PyTree, TooCoarseError
 from marco.routes._derivation import Derivation
 from marco.routes.counts import _rejection
 from marco.routes.counts._frame import Frame
 from marco.routes.counts._groups import lay_out
 from marco.routes.counts._hermite import Rule, integrate, rule
 from marco.routes.counts._integrand import integrand, position
-from marco.routes.counts._nodes import TOLERANCE, Nodes, room
+from marco.routes.counts._nodes import FREE_WORK, TOLERANCE, Nodes, room
+from marco.routes.counts._series import Values, fit_series
 from marco.routes.counts._split import Leaves, Split
+from marco.runtime._batching import put_row
 from marco.runtime._host import with_differences
 from marco.runtime._precision import density_in_double, in_double
 from marco.runtime._runtime import Runtime
 
 _DIFFERENCES_DIM = 12  # up to here, a fit by differences is quicker than compiling a gradient
+_POINTS_A_CALL = 32
 
 
 class Quadrature:
@@ -53,29 +56,60 @@ class Quadrature:
         return self.gaussian.unpack(position(self.groups, at, u))
 
 
+class _Program:
+    """The marginal under any rule, for NumPy's arrays. It compiles in the background."""
+
+    def __init__(self, quadrature: Quadrature, frame: Frame, runtime: Runtime) -> None:
+        def run(count: jax.Array, points: jax.Array, chosen: Rule) -> tuple:
+            def at(row: jax.Array, found: tuple) -> tuple:
+                y = frame.unflatten(jax.lax.dynamic_index_in_dim(points, row, keepdims=False))
+                value, mode = quadrature.integrate(y, chosen)
+                return put_row(found[0], value, row), mode
+
+            unset = [jnp.zeros(shape) for shape in quadrature.split.x_shapes.values()]
+            return jax.lax.fori_loop(0, count, at, (jnp.zeros(len(points)), unset))
+
+        effects, points = quadrature.effects, np.zeros((_POINTS_A_CALL, frame.dim))
+        examples = np.int64(1), points, rule(1, effects, room(effects))
+        self._runtime = runtime
+        self._compiled = runtime.start_compiling(run, *examples, copies=runtime.workers)
+
+    def values(self, points: np.ndarray, chosen: Rule) -> np.ndarray:
+        def part(rows: np.ndarray) -> np.ndarray:
+            return np.asarray(self._call(rows, chosen)[0])[: len(rows)]
+
+        calls = max(-(-len(points) // _POINTS_A_CALL), min(self._runtime.workers, len(points) // 2))
+        return np.concatenate(self._runtime.map(part, np.array_split(points, max(calls, 1))))
+
+    def x(self, y: np.ndarray, chosen: Rule) -> list[jax.Array]:
+        """The conditional mode."""
+        return self._call(y[None], chosen)[1]
+
+    def _call(self, rows: np.ndarray, chosen: Rule) -> tuple:
+        points = np.zeros((_POINTS_A_CALL, rows.shape[1]))
+        points[: len(rows)] = rows
+        with jax.enable_x64(True):
+            return self._compiled.result()(np.int64(len(rows)), points, chosen)
+
+
 def quadrature_model(
     quadrature: Quadrature, frame: Frame, most_work: float, otherwise: Callable[[], Model]
 ) -> Model:
     """`otherwise` serves where no rule with at most `most_work` rows × nodes is accurate enough."""
     split, effects, runtime = quadrature.split, quadrature.effects, Runtime()
     checks, starts = frame.checks(quadrature.gaussian), frame.rows(frame.starts)
-    compiling = runtime.start_compiling(
-        lambda flat, chosen: quadrature.integrate(frame.unflatten(flat), chosen),
-        starts[0],
-        rule(1, effects, room(effects)),
-        copies=runtime.workers,
-    )
+    program = _Program(quadrature, frame, runtime)
     try:
         checks.at_starts(starts)
     except ValueError:  # a flat prior may be proper with the data, which the other route can tell
         return otherwise()
-    program = jax.enable_x64(True)(lambda *arguments: compiling.result()(*arguments))
-    ladder = Nodes(lambda y, chosen: program(y, chosen)[0], effects, split.rows)
+    ladder = Nodes(program.values, effects, split.rows)
     most = (most_work / split.rows) ** (1 / effects)
     found = ladder.foresee(starts, most, flat=bool(frame.origin.flat))
     if found is None:
         return otherwise()
-    split.check_agreement(program(found[1], ladder.rule(found[0]))[1], frame.unflatten(found[1]))
+    fewest, mode = found
+    split.check_agreement(program.x(mode.centre, ladder.rule(fewest)), frame.unflatten(mode.centre))
     conditional, x_tree = in_double(quadrature.conditional), jax.tree.structure(frame.x_like)
 
     def sample_conditional(key: jax.Array, y: PyTree) -> PyTree:
@@ -83,15 +117,20 @@ def quadrature_model(
         return jax.tree.unflatten(x_tree, conditional(halves, frame.y_leaves(y)))
 
     @cache
-    def with_nodes(nodes: int | None) -> Model:
+    def with_nodes(nodes: int | None, may_fit: bool) -> Model:
         if nodes is None:
             return otherwise()
         marginal = density_in_double(partial(quadrature.log_marginal, nodes))
+        values: Values = partial(ladder.values, nodes)
+        costly = split.rows * nodes**effects > FREE_WORK
+        series = fit_series(values, mode) if may_fit and costly and frame.dim else None
+        if series is not None:
+            values = partial(series.values, values)
 
         def verify(draws: np.ndarray) -> None:
             checks.at_draws(draws)
-            if (needed := ladder.review(nodes, draws)) != nodes:
-                raise TooCoarseError(with_nodes(needed))
+            if not ladder.suffices(nodes, values, draws):
+                raise TooCoarseError(with_nodes(ladder.needed(nodes, draws), may_fit=False))
 
         def log_marginal(y: PyTree) -> Any:
             return marginal(frame.y_leaves(y))
@@ -102,9 +141,12 @@ def quadrature_model(
             f"route: quadrature, with {' × '.join([str(nodes)] * effects)} nodes, for an error in "
             f"the log marginal below {TOLERANCE}",
         ]
+        if series is not None:
+            lines.append(f"near the mode, a polynomial of degree {series.degree} stands in for it")
         attrs = {"route": "quadrature", "nodes": nodes}
         functions = log_marginal, sample_conditional, verify
         smooth = frame.dim <= _DIFFERENCES_DIM
-        return frame.model(split, *functions, lines, attrs, by_differences=smooth)
+        on_host = OnHost(values, costly) if runtime.on_cpu else None
+        return frame.model(split, *functions, lines, attrs, by_differences=smooth, on_host=on_host)
 
-    return with_nodes(found[0])
+    return with_nodes(fewest, may_fit=runtime.on_cpu)

@@ -3,7 +3,7 @@
 If (s, v) is uniform on the region s^(k/2 + 1) ≤ f(v / √s), then v / √s has the density f on k
 variables (Wakefield, Gelfand and Smith, 1991). With f at most one, the region lies in the box
 0 < s ≤ 1, ±vⱼ ≤ sup ±zⱼ f(z)^(1 / (k + 2)). For a log-concave f, each of those bounds is a concave
-maximisation, and `ceiling` is above the maximum even if Newton's method has stopped short of it.
+maximisation. Newton's method stops short of it, and a bound on what it left is added.
 """
 
 from typing import Any
@@ -19,44 +19,56 @@ from marco.routes.counts._newton import (
     Local,
     Vector,
     backward,
-    ceiling,
     cholesky,
     dot,
+    headroom,
     maximise,
     outer,
     plus,
 )
-from marco.runtime._random import threefry
+from marco.routes.counts._shapes import log
+from marco.runtime._random import uniform
 from marco.runtime._xla import once
 
-_TOLERANCE = 0.05  # costs the box at most 2.5% along each axis
+_TOP_TOLERANCE = 0.05  # in log f: the worst group is accepted that much less often
+_SIDE_TOLERANCE = 0.3  # costs the box at most a tenth along each axis
 _DEEPEST = 60.0  # Newton's method would take long to climb out of an exponential from below this
 _MOST_ROUNDS = 10_000  # each accepts about 0.8, 0.5 or 0.3 of groups of one, two or three effects
 
 
 def draw(groups: Groups, at: Integrand, key: Array) -> Vector:
-    """u, from a Threefry key of two words. It is NaN where the density is not defined."""
+    """u, from a key of two 32-bit words. It is NaN where the density is not defined."""
     near = first_guess(groups, at)
-    function = objective(groups, at, near)
-    mode, best = maximise(function, near, _TOLERANCE)
-    top, root = ceiling(best), cholesky(best.curvature)
+    function = objective(groups, at, near, whole=False)
+    mode, best = maximise(function, near, _TOP_TOLERANCE)
+    top, root = best.value + headroom(mode, best), cholesky(best.curvature)
     (effects, count), power = groups.elements.shape, len(mode) + 2
 
     def bound(axis: Array) -> Array:
         """Along a signed axis of z = rootᵀ (u − mode)."""
         normal = [dot(row, list(axis)) for row in root]
 
+        def along(u: Vector) -> Array:
+            return dot(normal, u) - dot(normal, mode)
+
         def tilted(u: Vector) -> Local:
-            own, z = function(u), dot(normal, u) - dot(normal, mode)
+            own, z = function(u), along(u)
             return Local(
-                own.value + power * jnp.log(z),
+                own.value + power * jnp.where(z > 0, log(z), jnp.nan),
                 plus(own.gradient, [power / z * part for part in normal]),
                 list(map(plus, own.curvature, outer(normal, power / z**2))),
             )
 
+        def shortfall(u: Vector, local: Local) -> Array:
+            """Any tangent is above log z. Take one that is steeper, by `more`, than that at u."""
+            pull = [power / along(u) * part for part in normal]
+            more = jnp.maximum(-dot(local.gradient, pull) / (power + dot(pull, pull)), -0.9)
+            left = plus(local.gradient, [more * part for part in pull])
+            return (power * more**2 / jnp.minimum(1 + more, 1) + dot(left, left)) / 2
+
         start = plus(mode, backward(root, list(np.sqrt(power) * axis)))
-        _, highest = maximise(tilted, start, _TOLERANCE, (mode, top - _DEEPEST))
-        return jnp.exp((ceiling(highest) - top) / power)
+        u, highest = maximise(tilted, start, _SIDE_TOLERANCE, (mode, top - _DEEPEST), shortfall)
+        return jnp.exp((highest.value + shortfall(u, highest) - top) / power)
 
     axes = np.concatenate([-np.eye(effects), np.eye(effects)])
     low, high = jax.lax.map(bound, axes).reshape(2, effects, count)
@@ -64,7 +76,8 @@ def draw(groups: Groups, at: Integrand, key: Array) -> Vector:
 
     def attempt(state: Any) -> Any:
         number, waiting, u = state
-        s, *uniforms = once(_uniforms(key, number, (effects + 1, count)))
+        flat = uniform(key, number * np.uint64((effects + 1) * count), (effects + 1) * count)
+        s, *uniforms = once(flat).reshape(effects + 1, count)
         z = [(w * (low[j] + high[j]) - low[j]) * jax.lax.rsqrt(s) for j, w in enumerate(uniforms)]
         tried = plus(mode, backward(root, z))
         taken = waiting & (s**power <= once(jnp.exp(2 * (function(tried).value - top))))
@@ -75,11 +88,4 @@ def draw(groups: Groups, at: Integrand, key: Array) -> Vector:
         return jnp.any(state[1]) & (state[0] < _MOST_ROUNDS)
 
     unset = [jnp.full(count, jnp.nan)] * effects
-    return jax.lax.while_loop(unfinished, attempt, (np.uint32(0), defined, unset))[2]
-
-
-def _uniforms(key: Array, number: Array, shape: tuple[int, int]) -> Array:
-    """On the open unit interval, with 52 random bits. Each round has a key of its own."""
-    counters = jnp.arange(np.prod(shape), dtype=np.uint32).reshape(shape)
-    high, low = threefry(jnp.stack([key[0], key[1] + number]), counters)
-    return high * 2.0**-32 + ((low >> 12) + 0.5) * 2.0**-52
+    return jax.lax.while_loop(unfinished, attempt, (np.uint64(0), defined, unset))[2]

@@ -10,7 +10,7 @@ a and b are free of x, and never negative. Where both are zero, a row counts for
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,9 @@ class Terms(NamedTuple):
     curvature: Array  # minus the second derivative
 
 
+Shifted = tuple[Array, Callable[[Array], Terms]]  # the first is to be added to each value
+
+
 class Shape(NamedTuple):
     terms: Callable[[Array, Array, Array], Terms]  # of (η, a, b)
     guess: Callable[[Array, Array], Array]  # (a, b) -> an η that fits the row, and is finite
@@ -39,7 +42,7 @@ class Shape(NamedTuple):
     blurred: Callable[..., Terms]  # (η, v, a, b) -> about the mean slope and curvature over N(η, v)
     reach: float  # beyond this |η|, a density that is written through probabilities rounds badly
     # For [row, chunk] arrays: δ -> the terms at η + δ, summed over rows, at a fraction of the cost.
-    shifted: Callable[[Array, Array, Array], Callable[[Array], Terms]] | None = None
+    shifted: Callable[[Array, Array, Array], Shifted] | None = None
 
 
 def down(array: Array) -> Array:
@@ -51,17 +54,20 @@ def down(array: Array) -> Array:
 def _log1p(small: Array) -> Array:
     """On [0, 1], by the series of 2 atanh. XLA does not vectorise its logarithm on a CPU."""
     s = small / (2 + small)
-    square, total = s * s, jnp.zeros_like(s)
-    for k in reversed(range(_SERIES_TERMS)):
-        total = total * square + 2 / (2 * k + 1)
-    return s * total
+    power = s * s
+    terms: list[Any] = [2 / (2 * k + 1) for k in range(_SERIES_TERMS)]
+    while len(terms) > 1:  # by Estrin's scheme, whose products need not wait for each other
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [low + high * power for low, high in pairs] + terms[len(terms) // 2 * 2 :]
+        power = power * power
+    return s * terms[0]
 
 
 _log1p.defjvps(lambda tangent, _, small: tangent / (1 + small))
 
 
 @jax.custom_jvp
-def _log(positive: Array) -> Array:
+def log(positive: Array) -> Array:
     """Of a normal double. Its mantissa and its exponent each become the low bits of another."""
     bits = jax.lax.bitcast_convert_type(positive, np.uint64)
     mantissa = jax.lax.bitcast_convert_type(bits & (2**52 - 1) | 1023 << 52, np.float64)
@@ -69,7 +75,7 @@ def _log(positive: Array) -> Array:
     return math.log(2) * exponent + _log1p(mantissa - 1)
 
 
-_log.defjvps(lambda tangent, _, positive: tangent / positive)
+log.defjvps(lambda tangent, _, positive: tangent / positive)
 
 
 def _logistic(eta: Array, a: Array, b: Array) -> Terms:
@@ -97,7 +103,7 @@ def _logistic_blurred(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
     return Terms(value / shrink, slope, shrink * curvature)
 
 
-def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Callable[[Array], Terms]:
+def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Shifted:
     """With a + b of one or zero, the logarithms of a chunk's rows are that of one product."""
     base, count = down(_logistic(eta, a, b).value), a + b
     below = eta < 0
@@ -113,9 +119,9 @@ def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Callable[[Array], Term
         product = jnp.maximum(reduce(jnp.multiply, list(factors)), np.finfo(float).tiny)
         share, far = fading / (factors + np.finfo(float).tiny), jnp.where(falls, ones, -zeros)
         slope = far + jnp.where(falls, -1.0, 1.0) * down(share)
-        return Terms(base + far * delta - _log(once(product)), slope, down(share * (1 - share)))
+        return Terms(far * delta - log(once(product)), slope, down(share * (1 - share)))
 
-    return at
+    return base, at
 
 
 def _probit(eta: Array, a: Array, b: Array) -> Terms:
@@ -158,14 +164,9 @@ def _exponential_blurred(eta: Array, variance: Array, a: Array, b: Array) -> Ter
     return _exponential(eta, a, b * jnp.exp(jnp.minimum(variance, 2.0) / 2))
 
 
-def _exponential_shifted(eta: Array, a: Array, b: Array) -> Callable[[Array], Terms]:
-    base, count, mean = down(a * eta), down(a), down(_exponential(eta, a, b).curvature)
-
-    def at(delta: Array) -> Terms:
-        terms = _exponential(delta, count, mean)
-        return terms._replace(value=base + terms.value)
-
-    return at
+def _exponential_shifted(eta: Array, a: Array, b: Array) -> Shifted:
+    count, mean = down(a), down(_exponential(eta, a, b).curvature)
+    return down(a * eta), lambda delta: _exponential(delta, count, mean)
 
 
 LOGISTIC = Shape(_logistic, _logistic_guess, _binary_limits, _logistic_blurred, 20.0)

@@ -19,12 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.core._model import Lacking, Model
-from marco.methods.transport._moves import Controls, Moved, Transport
+from marco.methods.transport._moves import Transport
 from marco.methods.transport._run import run
+from marco.methods.transport._steps import Controls, Moved, Stand
 from marco.routes._derivation import Derivation
 from marco.routes.counts._frame import Frame
 from marco.routes.counts._shapes import Shape
-from marco.routes.counts._split import Leaves, Split
+from marco.routes.counts._split import Split
 from marco.runtime._xla import times
 
 _FARTHEST = 1000.0  # a pseudo-datum further from its anchor would leave large terms to cancel
@@ -49,9 +50,10 @@ def transport_model(split: Split, derivation: Derivation, frame: Frame) -> Model
 
     transport = Transport(
         solver.live.size,
+        derivation.size,
         split.rows,
         jax.eval_shape(factorise, frame.y_like) if solver.restore else None,
-        lambda y, *rest: _move(split, derivation, frame.unflatten(y), *rest),
+        lambda at, *rest: _move(split, derivation, at._replace(y=frame.unflatten(at.y)), *rest),
         check,
         derivation.describe,
     )
@@ -81,16 +83,14 @@ def _with_unit_weights(derivation: Derivation, rows: int) -> Derivation:
 def _move(
     split: Split,
     derivation: Derivation,
-    y: Leaves,
-    anchor: jax.Array,
-    variance: jax.Array,
+    stand: Stand,
     z: jax.Array,
     momentum: jax.Array,
-    packed: jax.Array,
+    controls: Controls,
     state: Any,
 ) -> Moved:
     """Factorise once. Then, if asked, take leapfrog steps that rotate exactly under N(0, I)."""
-    controls = Controls(*packed)
+    y, anchor, variance = stand
     a, b, constant = split.coefficients(y)
     anchor = jax.lax.cond(
         jnp.isnan(anchor[0]),
@@ -139,8 +139,7 @@ def _move(
     )
     spent = _total(end**2 + last_momentum**2 - z**2 - momentum**2) / 2
     step = split.by_shape(lambda shape, at, to: jnp.clip(to - at, *shape.limits(at)), anchor, eta)
-    numbers = jnp.stack([before, after, after - before - spent])
-    return Moved(numbers, anchor + step, x, end, end_x, state)
+    return Moved(before, anchor + step, x, (after, end_x, end), after - before - spent, state)
 
 
 def _terms(shape: Shape, *row: jax.Array) -> Any:
