@@ -14,7 +14,7 @@ from marco.methods.transport._anchors import Anchors
 from marco.methods.transport._moves import Moves
 from marco.methods.transport._steps import STAY, Dice, Here, Offer, Task
 
-STATS = {
+STATS: dict[str, type[np.generic]] = {
     "acceptance_rate": np.float64,  # of y
     "accepted": np.bool_,
     "x_acceptance_rate": np.float64,

@@ -20,7 +20,7 @@ from marco.solvers.sparse._triangle import Cholesky
 
 MOST_OPERATIONS = 100_000  # in one factorisation. Past that, the host's overhead hardly counts.
 _SHORT = 8
-_LEAST_FULL, _MOST_FULL = 32, 16  # entries in a full row, and such rows
+_LEAST_FULL, _MOST_FULL = 32, 16  # entries in a full row; last rows among which to look for one
 
 
 def suits(system: System) -> bool:
@@ -64,8 +64,8 @@ class Inline:
         other = one - (np.arange(len(one)) - np.repeat(np.cumsum(partners) - partners, partners))
         self._updates = slot(rows[one], rows[other]), size + one, size + other, columns[one]
         # The last few rows, such as an intercept's, are often full. They skip the solves' loops.
-        full = np.bincount(rows, minlength=size)[::-1] > max(size / 2, _LEAST_FULL)
-        self._lead = lead = size - int(np.argmin(np.append(full[:_MOST_FULL], False)))
+        full = np.flatnonzero(np.bincount(rows) > max(size / 2, _LEAST_FULL))
+        self._lead = lead = int(full[full >= size - _MOST_FULL].min(initial=size))
         in_border = (rows >= lead) & (columns < lead)
         self._border = np.full((size - lead, size), len(rows))
         self._border[rows[in_border] - lead, columns[in_border]] = np.flatnonzero(in_border)
