@@ -62,7 +62,9 @@ def test_the_posterior_is_that_of_a_grid(name, route):
     case = HARD[name]() if name in HARD else simulated(name, RAGGED)
     # Left to itself, MarCo would keep so few scales in y.
     named = {"marginalize": ["level", "effect"]} if name == "volatility" else {}
-    case.assert_matches(marco.sample(on_route(route, case, **named), **SIZES))
+    # With almost no events, about one draw in ten of the transport route's is effective.
+    sizes = SIZES | {"draws": 8000} if (name, route) == ("rare events", "transport") else SIZES
+    case.assert_matches(marco.sample(on_route(route, case, **named), **sizes))
 
 
 def regression(design, group, data, prior_sd):
