@@ -234,8 +234,10 @@ def laplace_error() -> tuple[float, float, float]:
 def compare(name: str, repeats: int) -> list[Row]:
     forms = {form: in_fresh_process(run_nuts, name, 0, form, *PILOT)[0] for form in (True, False)}
     centred = max(forms, key=lambda form: forms[form].rates[0])
-    nuts = [in_fresh_process(run_nuts, name, seed, centred)[0] for seed in range(repeats)]
-    ours = [in_fresh_process(run_marco, name, seed)[0] for seed in range(repeats)]
+    nuts, ours = [], []
+    for seed in range(repeats):  # in turn, so that a drift in the machine's speed falls on both
+        nuts.append(in_fresh_process(run_nuts, name, seed, centred)[0])
+        ours.append(in_fresh_process(run_marco, name, seed)[0])
     peer, rows = f"NUTS ({'centred' if centred else 'non-centred'})", []
     for who, runs in (("MarCo", ours), (peer, nuts)):
         rows += [
@@ -253,8 +255,7 @@ def compare(name: str, repeats: int) -> list[Row]:
 
 
 def run(repeats: int) -> list[Row]:
-    """Each case runs once, whatever `repeats` is: NUTS takes minutes over them."""
-    rows = [row for name in CASES for row in compare(name, 1)]
+    rows = [row for name in CASES for row in compare(name, repeats)]
     exact, laplace, spread = in_fresh_process(laplace_error)[0]
     figures = {
         "group sd at the mode": exact,
