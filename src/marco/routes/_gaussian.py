@@ -44,10 +44,10 @@ def build_model(
     y_shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(starts)]
 
     def x_leaves(x: PyTree) -> list[jax.Array]:
-        return _leaves("x", x, x_tree, list(derivation.x_shapes.values()))
+        return checked_leaves("x", x, x_tree, list(derivation.x_shapes.values()))
 
     def y_leaves(y: PyTree) -> list[jax.Array]:
-        return _leaves("y", y, y_tree, y_shapes)
+        return checked_leaves("y", y, y_tree, y_shapes)
 
     marginal = density_in_double(derivation.log_marginal)
     joint = density_in_double(derivation.log_joint)
@@ -75,7 +75,7 @@ def build_model(
         y_like = [jax.ShapeDtypeStruct(shape, np.float64) for shape in y_shapes]
         jax.eval_shape(marginal, y_like)
         jax.eval_shape(conditional, np.zeros(derivation.solver.live.size), y_like)
-        checks.at_starts(_as_rows(starts))
+        checks.at_starts(stacked_rows(starts))
 
     solver, dim = derivation.solver, sum(map(math.prod, y_shapes))
     lines = [
@@ -88,7 +88,7 @@ def build_model(
         sample_conditional,
         init,
         log_joint=lambda x, y: joint(x_leaves(x), y_leaves(y)),
-        _readout=readout._replace(verify=lambda ys: checks.at_draws(_as_rows(ys))),
+        _readout=readout._replace(verify=lambda ys: checks.at_draws(stacked_rows(ys))),
         _origin=origin._replace(
             summary="\n".join(lines),
             attrs={**origin.attrs, "route": "gaussian", "solver": solver.name},
@@ -100,7 +100,7 @@ def build_model(
     )
 
 
-def _leaves(name: str, value: PyTree, tree: Any, shapes: list) -> list[Any]:
+def checked_leaves(name: str, value: PyTree, tree: Any, shapes: list) -> list[Any]:
     leaves = [
         leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, np.float64)
         for leaf in tree.flatten_up_to(value)
@@ -111,6 +111,6 @@ def _leaves(name: str, value: PyTree, tree: Any, shapes: list) -> list[Any]:
     return leaves
 
 
-def _as_rows(stacked: PyTree) -> np.ndarray:
+def stacked_rows(stacked: PyTree) -> np.ndarray:
     leaves = jax.tree.leaves(stacked)
     return flatten_on_host(leaves, (len(leaves[0]) if leaves else 1,))

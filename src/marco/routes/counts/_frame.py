@@ -10,7 +10,7 @@ import numpy as np
 from marco.core._model import Model, Origin, PyTree, Readout
 from marco.core._variables import unflatten
 from marco.routes._derivation import Derivation
-from marco.routes._gaussian import _as_rows, _leaves
+from marco.routes._gaussian import checked_leaves, stacked_rows
 from marco.routes._properness import Checks
 from marco.routes.counts._split import Split
 from marco.runtime._precision import density_in_double
@@ -36,7 +36,7 @@ class Frame(NamedTuple):
 
     def rows(self, stacked: PyTree) -> np.ndarray:
         """Values of y along a first axis, as flat rows."""
-        return _as_rows(stacked)
+        return stacked_rows(stacked)
 
     def y_leaves(self, y: PyTree) -> list[Any]:
         return _checked("y", y, self.y_like)
@@ -77,7 +77,7 @@ class Frame(NamedTuple):
 
 
 def _checked(name: str, value: PyTree, like: PyTree) -> list[Any]:
-    return _leaves(name, value, jax.tree.structure(like), _shapes(like))
+    return checked_leaves(name, value, jax.tree.structure(like), _shapes(like))
 
 
 def _shapes(like: PyTree) -> list[tuple[int, ...]]:
