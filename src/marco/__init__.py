@@ -6,9 +6,9 @@ from marco.core._model import Model
 from marco.core._warnings import ConvergenceWarning
 from marco.diagnostics import diagnose
 from marco.frontends._log_joint import from_joint
-from marco.frontends._numpyro import from_numpyro
 from marco.frontends._operator import from_operator
-from marco.frontends._pymc import from_pymc
+from marco.frontends.numpyro._from_numpyro import from_numpyro
+from marco.frontends.pymc._from_pymc import from_pymc
 from marco.imaging import deblur
 from marco.methods._marco import marco_kernel
 from marco.methods._oneblock import oneblock_kernel

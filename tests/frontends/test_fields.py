@@ -11,7 +11,7 @@ from scipy import sparse, stats
 from support.forms import differences, grid_edges
 
 import marco
-from marco.frontends._numpyro_laws import log_prob
+from marco.frontends.numpyro._distributions import log_prob
 from marco.solvers.sparse import _determinant
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

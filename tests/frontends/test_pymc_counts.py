@@ -29,7 +29,7 @@ LAWS = {
 
 
 def test_each_family_gives_scipys_density():
-    from marco.frontends._pymc_sites import describe
+    from marco.frontends.pymc._sites import describe
 
     with pm.Model() as model:
         r, eta = pm.LogNormal("r"), pm.Normal("eta", shape=4)

@@ -12,7 +12,7 @@ from numpyro import handlers, sample
 from support.intercepts import DOSE, GROUP, POINT, RESPONSE, intercepts, log_marginal
 
 import marco
-from marco.frontends import _numpyro
+from marco.frontends.numpyro import _from_numpyro
 
 pytestmark = [pytest.mark.usefixtures("quick_compilation"), pytest.mark.filterwarnings("error")]
 
@@ -35,7 +35,7 @@ def joint(monkeypatch):
             sum(jax.jit(lambda: jax.core.eval_jaxpr(density.jaxpr, density.consts, *point))())
         )
 
-    monkeypatch.setattr(_numpyro, "derive_model", evaluate)
+    monkeypatch.setattr(_from_numpyro, "derive_model", evaluate)
     return marco.from_numpyro
 
 

@@ -1,6 +1,6 @@
 """A second import path for the two doors."""
 
 from marco.frontends._log_joint import from_joint
-from marco.frontends._numpyro import from_numpyro
+from marco.frontends.numpyro._from_numpyro import from_numpyro
 
 __all__ = ["from_joint", "from_numpyro"]

@@ -10,7 +10,7 @@ from scipy import special, stats
 from support.counts import on_route, proved
 
 import marco
-from marco.frontends._numpyro_sites import describe
+from marco.frontends.numpyro._sites import describe
 from marco.routes.counts._quadrature import Quadrature
 from marco.runtime._host import on_host
 

@@ -12,7 +12,7 @@ from scipy import special, stats
 from support.counts import FAMILIES, log_likelihood, proved
 
 import marco
-from marco.frontends._numpyro_sites import describe
+from marco.frontends.numpyro._sites import describe
 from marco.routes.counts import _shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

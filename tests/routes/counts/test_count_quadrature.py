@@ -13,7 +13,7 @@ from support.checks import short_run
 from support.counts import on_route, proved, simulated
 
 import marco
-from marco.frontends._numpyro_sites import describe
+from marco.frontends.numpyro._sites import describe
 from marco.routes.counts import _nodes
 from marco.routes.counts._quadrature import Quadrature
 

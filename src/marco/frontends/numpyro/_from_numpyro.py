@@ -8,10 +8,10 @@ from functools import partial
 from typing import Any
 
 from marco.core._model import Model
-from marco.frontends._columns import readings
 from marco.frontends._derive import derive_model
 from marco.frontends._selection import check_sites, requested
 from marco.frontends._traced import Traced
+from marco.frontends.numpyro._columns import readings
 from marco.runtime._runtime import working
 from marco.runtime._traces import leaving_no_trace
 
@@ -47,7 +47,7 @@ def from_numpyro(
         raise ImportError(
             "`from_numpyro` needs NumPyro. Install it with `pip install 'marco-mcmc[numpyro]'`."
         )
-    from marco.frontends._numpyro_sites import describe
+    from marco.frontends.numpyro._sites import describe
 
     if not callable(model):
         raise TypeError(f"`model` is a {type(model).__name__}. Pass the model's function.")

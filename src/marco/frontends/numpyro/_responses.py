@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from numpyro import distributions as d
 
 from marco.frontends._description import Law
-from marco.frontends._numpyro_laws import layers
+from marco.frontends.numpyro._distributions import layers
 
 
 def law_of(fn: Any, scale: Any) -> Law | None:

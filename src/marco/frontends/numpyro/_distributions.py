@@ -11,7 +11,7 @@ from numpyro import distributions
 from numpyro.distributions import constraints
 
 from marco.frontends._description import Arrays
-from marco.frontends._numpyro_families import sparse_log_prob
+from marco.frontends.numpyro._sparse import sparse_log_prob
 
 _WRAPPERS = (
     distributions.ExpandedDistribution,

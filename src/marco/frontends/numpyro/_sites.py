@@ -14,8 +14,6 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
 from marco.core._model import Axes
-from marco.frontends import _numpyro_laws as laws
-from marco.frontends._columns import as_array
 from marco.frontends._description import (
     Arrays,
     Description,
@@ -25,7 +23,9 @@ from marco.frontends._description import (
     check_counted_once,
     term_label,
 )
-from marco.frontends._numpyro_responses import law_of
+from marco.frontends.numpyro import _distributions as laws
+from marco.frontends.numpyro._columns import as_array
+from marco.frontends.numpyro._responses import law_of
 from marco.runtime._traces import trace_wide
 
 _JACOBIAN = " (its Jacobian)"

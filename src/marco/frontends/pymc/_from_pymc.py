@@ -33,7 +33,7 @@ def from_pymc(model: Any, marginalize: Iterable[Any] | None = None) -> Model:
         raise ImportError(
             "`from_pymc` needs PyMC. Install it with `pip install 'marco-mcmc[pymc]'`."
         )
-    from marco.frontends._pymc_sites import describe
+    from marco.frontends.pymc._sites import describe
 
     names = requested(marginalize)
     with working():

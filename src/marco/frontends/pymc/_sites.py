@@ -23,8 +23,8 @@ from marco.frontends._description import (
     check_counted_once,
     term_label,
 )
-from marco.frontends._pymc_graphs import generator, snapshot, to_jax
-from marco.frontends._pymc_responses import law_of
+from marco.frontends.pymc._graphs import generator, snapshot, to_jax
+from marco.frontends.pymc._responses import law_of
 
 _FLAT = {"Flat", "HalfFlat"}
 # PyMC leaves constants out of these densities, or does not promise them.

@@ -1,0 +1,1 @@
+"""Reads a PyMC model. Only `_from_pymc` imports without PyMC."""
