@@ -14,6 +14,7 @@ from scipy import special, stats
 from support.checks import assert_mean
 
 import marco
+from marco.core._refusal import Refusal, RefusalError
 from marco.frontends._links import Links
 from marco.frontends._traced import Traced
 from marco.routes.counts import _choice
@@ -168,8 +169,10 @@ def proved(description, names):
     """The split density of a front end's description, with nothing compiled."""
     with working():
         proof = Links(Traced(description()), names).prove(names, gaussian=_not_gaussian)
+        if isinstance(proof, Refusal):
+            raise RefusalError(proof)
         yield proof.split
 
 
 def _not_gaussian():
-    raise ValueError("The model is not Gaussian.")
+    raise RefusalError(Refusal("not Gaussian", "", "The model is not Gaussian."))

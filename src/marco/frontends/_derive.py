@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from marco.core._model import Model, Origin
+from marco.core._refusal import Refusal
 from marco.core._variables import unflatten
 from marco.core._warnings import warn
 from marco.frontends._description import Arrays, Site
@@ -27,7 +28,7 @@ def derive_model(traced: Traced, names: list[str] | None) -> Model:
     rng = np.random.default_rng(0)
     traced.check_indices(_start(sites, rng))
 
-    def derive(in_x: set[str]) -> Derivation | Proof:
+    def derive(in_x: set[str]) -> Derivation | Proof | Refusal:
         shapes = {name: sites[name].shape for name in sorted(in_x)}
         return links.prove(in_x, lambda: Derivation(traced.density(in_x), shapes, traced.labels))
 

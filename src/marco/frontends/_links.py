@@ -7,10 +7,10 @@ from typing import TypeVar
 import jax.numpy as jnp
 
 from marco.core._arguments import listed
+from marco.core._refusal import Refusal, or_refusal
 from marco.frontends._description import Arrays, Evaluation
 from marco.frontends._traced import Traced
 from marco.routes.counts._choice import Proof
-from marco.routes.counts._families import LinkError
 from marco.routes.counts._split import Response, Split
 
 Gaussian = TypeVar("Gaussian")
@@ -47,20 +47,18 @@ class Links:
         shapes = {name: traced.like[name].shape for name in sorted(in_x)}
         return Split(traced.density(in_x, whole=True), shapes, traced.labels, self._entered(in_x))
 
-    def prove(self, in_x: Collection[str], gaussian: Callable[[], Gaussian]) -> Proof | Gaussian:
+    def prove(
+        self, in_x: Collection[str], gaussian: Callable[[], Gaussian]
+    ) -> Proof | Gaussian | Refusal:
         """A normal's scale may only seem to hold x, so the Gaussian route has the first try."""
         responses = self._entered(in_x)
-        if not responses:
-            return gaussian()
         if any(response.family != "normal" for response in responses):
-            return Proof(self.split(in_x))
-        try:
-            return gaussian()
-        except ValueError as error:
-            try:
-                return Proof(self.split(in_x))
-            except LinkError:
-                raise error from None
+            return or_refusal(lambda: Proof(self.split(in_x)))
+        first = or_refusal(gaussian)
+        if not responses or not isinstance(first, Refusal):
+            return first
+        second = or_refusal(lambda: Proof(self.split(in_x)))
+        return first if isinstance(second, Refusal) and second.kind == "no link" else second
 
     def _entered(self, in_x: Collection[str]) -> list[Response]:
         return [response for response, inputs in self.inputs.values() if inputs & set(in_x)]

@@ -1,17 +1,17 @@
 """Which sites are marginalised: those that the user names, or as many as can be."""
 
-import contextlib
 import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from marco.core._arguments import listed
+from marco.core._refusal import Refusal, RefusalError
 from marco.frontends._description import Description, Site
 from marco.solvers._choice import too_dense
 from marco.symbolic._polynomial import MAX_DENSE
 
-Derived = TypeVar("Derived")
+Plan = TypeVar("Plan")
 
 _KINDS = {"observed": "observed", "deterministic": "deterministic", "param": "a fixed parameter"}
 
@@ -63,41 +63,38 @@ def check_sites(found: Description, names: list[str] | None) -> None:
 
 
 def select(
-    sites: Mapping[str, Site], names: list[str] | None, derive: Callable[[set[str]], Derived]
-) -> tuple[Derived, dict[str, str]]:
-    """The derivation, and why each site that it leaves out is left. `derive` raises ValueError."""
+    sites: Mapping[str, Site], names: list[str] | None, plan: Callable[[set[str]], Plan | Refusal]
+) -> tuple[Plan, dict[str, str]]:
+    """The plan for the chosen sites, and why each site that it leaves out is left."""
     if names is None:
-        return _greedily(sites, derive)
+        return _greedily(sites, plan)
     # The user never named the sites that impute missing data, and they are as long as the data.
     imputed = {name for name, site in sites.items() if site.imputes and not site.support}
-    reasons = {name: _unfit(site) or "is not in `marginalize`" for name, site in sites.items()}
-    if imputed - set(names):
-        with contextlib.suppress(ValueError):
-            return derive(imputed | set(names)), reasons
-    return derive(set(names)), reasons
+    found = plan(imputed | set(names))
+    if isinstance(found, Refusal) and imputed - set(names):
+        found = plan(set(names))
+    if isinstance(found, Refusal):
+        raise RefusalError(found)
+    return found, {name: _unfit(site) or "is not in `marginalize`" for name, site in sites.items()}
 
 
 def _greedily(
-    sites: Mapping[str, Site], derive: Callable[[set[str]], Derived]
-) -> tuple[Derived, dict[str, str]]:
+    sites: Mapping[str, Site], plan: Callable[[set[str]], Plan | Refusal]
+) -> tuple[Plan, dict[str, str]]:
     reasons = {name: reason for name, site in sites.items() if (reason := _unfit(site))}
     candidates = [name for name in sites if name not in reasons]
     candidates.sort(key=lambda name: -math.prod(sites[name].shape))
-    if len(candidates) > 1:  # the usual outcome, in one proof
-        with contextlib.suppress(ValueError):
-            return derive(set(candidates)), reasons
+    # The usual outcome, in one proof.
+    if len(candidates) > 1 and not isinstance(found := plan(set(candidates)), Refusal):
+        return found, reasons
     taken: set[str] = set()
-    best = bad_data = None
+    best = None
     for name in candidates:
-        try:
-            best = derive(taken | {name})
-            taken.add(name)
-        except ValueError as error:
-            bad_data = error if str(error).startswith("The log density is not finite") else bad_data
-            cause = str(error).split(". Marginalise")[0].rstrip(".")
+        if isinstance(found := plan(taken | {name}), Refusal):
+            cause = found.reason.rstrip(".")
             reasons[name] = f"was refused, as {cause[0].lower()}{cause[1:]}"
-    if best is None and bad_data is not None:
-        raise bad_data
+        else:
+            best, taken = found, taken | {name}
     if best is None:
         lines = (f"\n  {name!r} ({site.family}) {reasons[name]}" for name, site in sites.items())
         raise ValueError(

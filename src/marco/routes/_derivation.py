@@ -49,7 +49,8 @@ class Derivation:
             self.solver = choose(form, slopes).build()
         except TooLargeError as error:
             parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())
-            raise ValueError(f"{error} (Elements of x: {parts}.)") from None
+            reason, cure = error.refusal.reason, error.refusal.cure
+            raise TooLargeError(reason, f"{cure} (Elements of x: {parts}.)".lstrip()) from None
         # The user's own computation, in double precision, with none of the algebra above.
         arguments = arguments_of(trace)
         self.terms: Callable[..., list] = program(arguments, Interpreter().run(trace, arguments))

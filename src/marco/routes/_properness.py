@@ -12,6 +12,7 @@ from typing import NoReturn
 import jax
 import numpy as np
 
+from marco.core._refusal import Refusal, RefusalError
 from marco.core._warnings import warn
 from marco.routes._derivation import Derivation
 from marco.routes._probe import Probe, measure
@@ -173,7 +174,7 @@ class Checks:
         more = f" and {len(flaw.elements) - 4} more" if len(flaw.elements) > 4 else ""
         where = "" if y is None else f" at {self._at(y)}"
         cause = _CAUSES[flaw.kind].format(x=", ".join(names) + more)
-        raise ValueError(f"The conditional is improper{where}: {cause}.")
+        raise RefusalError(Refusal("improper", "", f"The conditional is improper{where}: {cause}."))
 
     def _refuse_not_finite(self, probe: Probe, where: str) -> NoReturn:
         labels = zip(self._derivation.labels, probe.terms, strict=True)

@@ -13,21 +13,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from marco.core._keys import GOLDEN, mixed
+from marco.core._refusal import Refusal, RefusalError
 
 MAX_ENTRIES = 30_000_000
 MAX_DENSE = 2000  # elements of x in the border, or in one group
 
 
-class TooLargeError(ValueError):
+class TooLargeError(RefusalError):
     """The derivation would need more memory than it is allowed."""
+
+    def __init__(self, reason: str, cure: str = "") -> None:
+        super().__init__(Refusal("too large", "", reason, cure))
 
 
 def check_size(entries: float) -> None:
     if entries > MAX_ENTRIES:
         raise TooLargeError(
             f"The model is too large: it needs a dense array of {entries:,.0f} coefficients, and "
-            f"the limit is {MAX_ENTRIES:,}. Marginalise fewer variables, index group effects as "
-            "`effect[group]`, or derive the marginal yourself and pass it to `marco.Model`."
+            f"the limit is {MAX_ENTRIES:,}.",
+            "Marginalise fewer variables, index group effects as `effect[group]`, or derive the "
+            "marginal yourself and pass it to `marco.Model`.",
         )
 
 

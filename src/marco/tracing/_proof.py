@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 
 from marco.core._arguments import listed
+from marco.core._refusal import Refusal, RefusalError
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import Polynomial, collect, concatenate, numbers
 from marco.tracing._algebra import OBSTACLE, Algebra
 from marco.tracing._definitions import resolve
 from marco.tracing._interpreter import Interpreter, arguments_of
+
+_CURE = (
+    "Marginalise only variables in which the log density is exactly quadratic, and sample the "
+    "others."
+)
 
 
 def quadratic_form(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) -> Form:
@@ -69,12 +75,12 @@ def _refuse_if_not_quadratic(algebra: Algebra, label: str, term: Polynomial) -> 
         if run.degree == OBSTACLE:
             names = listed(run.names)
             place = run.operation.place if run.operation else ""
-            raise ValueError(
+            reason = (
                 f"The model is not Gaussian in {names}: {label} "
                 f"{run.reason.replace('{x}', 'it' if len(run.names) == 1 else 'them')}"
-                f"{f' (at {place})' if place else ''}. Marginalise only variables in which the "
-                "log density is exactly quadratic, and sample the others."
+                f"{f' (at {place})' if place else ''}."
             )
+            raise RefusalError(Refusal("not Gaussian", label, reason, _CURE))
     if not np.isfinite(term.coefficient).all():
         raise ValueError(
             f"The log density is not finite, whatever the parameters: {label} has a NaN or an "

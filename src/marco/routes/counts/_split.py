@@ -12,6 +12,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from marco.core._arguments import listed
+from marco.core._refusal import Refusal, RefusalError
 from marco.routes.counts._families import FAMILIES, LinkError, Rows
 from marco.routes.counts._shapes import BERNOULLI, LOGISTIC, Shape
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
@@ -223,11 +224,10 @@ class Split:
                 raise LinkError("has {x} in its responses, its mask or its weights")
             rows = FAMILIES[response.family](jnp.asarray(value.array).astype(float), given)
         except LinkError as error:
-            reason = str(error).replace("{x}", "it" if len(self.sizes) == 1 else "them")
-            raise LinkError(
-                f"The model is not Gaussian in {listed(self.sizes)}: {response.label} {reason}. "
-                "Such a site may take marginalised sites only through a log, logit or probit link."
-            ) from None
+            cause = str(error).replace("{x}", "it" if len(self.sizes) == 1 else "them")
+            reason = f"The model is not Gaussian in {listed(self.sizes)}: {response.label} {cause}."
+            cure = "Such a site takes marginalised sites only through a log, logit or probit link."
+            raise RefusalError(Refusal("no link", response.label, reason, cure)) from None
         self._families[response.label] = rows
         lead, power = int(rows.repeats > 1), jnp.asarray(weight.array).astype(float)
         shapes = [jnp.shape(part)[lead:] for part in (rows.eta, rows.a, rows.b)]
