@@ -19,8 +19,8 @@ def run(marginal, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", marco.ConvergenceWarning)
         result = marco.sample(marginal.model(), draws=5000, conditional=False, **options)
-    doubts = [str(w.message) for w in caught if w.category is marco.ConvergenceWarning]
-    return result.posterior, doubts
+    warned = [str(w.message) for w in caught if w.category is marco.ConvergenceWarning]
+    return result.posterior, warned
 
 
 def is_right(marginal, posterior):
@@ -41,9 +41,9 @@ LONG = ("high-dimensional", "one heavy tail in twenty", "a thin curved ridge")
 )
 def test_auto_is_right_without_a_warning(name):
     marginal = {**marginals.UNIMODAL, **marginals.MULTIMODAL}[name]
-    posterior, doubts = run(marginal)
+    posterior, warned = run(marginal)
     assert is_right(marginal, posterior)
-    assert not doubts
+    assert not warned
     verdict = {"independence": "is good", "nuts": "is poor"}[posterior.attrs["kernel"]]
     assert verdict in posterior.attrs["kernel_reason"]
     assert "Pareto k" in posterior.attrs["kernel_reason"]
@@ -58,20 +58,20 @@ def test_auto_is_right_without_a_warning(name):
     ],
 )
 def test_without_the_fallback_hard_marginals_fail(name, monkeypatch):
-    monkeypatch.setattr(_weights.Evidence, "good", True)
-    posterior, doubts = run(marginals.UNIMODAL[name])
+    monkeypatch.setattr(_weights.WeightSummary, "good", True)
+    posterior, warned = run(marginals.UNIMODAL[name])
     assert posterior.attrs["kernel"] == "independence"
     assert not is_right(marginals.UNIMODAL[name], posterior)
-    assert "covers the posterior poorly" in doubts[0]
+    assert "covers the posterior poorly" in warned[0]
 
 
 @pytest.mark.slow
 def test_modes_that_nuts_cannot_cross_warn(monkeypatch):
-    monkeypatch.setattr(_weights.Evidence, "good", False)
+    monkeypatch.setattr(_weights.WeightSummary, "good", False)
     # Every chain stays in one mode, so R-hat sees nothing.
-    posterior, doubts = run(marginals.MULTIMODAL["a mode far from every start"])
+    posterior, warned = run(marginals.MULTIMODAL["a mode far from every start"])
     assert marco.diagnose(posterior["y"]).rhat.max() < 1.01
-    assert "at least 2 modes" in doubts[0]
+    assert "at least 2 modes" in warned[0]
 
 
 def test_independence_is_exact_with_a_wrong_fit_and_across_segments(monkeypatch):
@@ -107,7 +107,7 @@ def test_proposal_draws_follow_its_density():
         for part in core
     )
     np.testing.assert_allclose(np.exp(_proposal.log_density(core, points)), expected)
-    for mixture in (_proposal.defended(core), _proposal.scouts(core)):
+    for mixture in (_proposal.defended(core), _proposal.overdispersed(core)):
         draws = _proposal.draw(mixture, np.random.default_rng(1), 200_000)
         log_weights = stats.norm.logpdf(draws).sum(axis=1) - _proposal.log_density(mixture, draws)
         assert_mean(np.exp(log_weights)[None], 1)

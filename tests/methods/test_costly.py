@@ -12,8 +12,8 @@ from scipy.special import softmax
 
 import marco
 from marco.kernels.independence import _profiles
-from marco.kernels.independence._laplace import Mode
-from marco.methods import _riding
+from marco.kernels.modes._mode import Mode
+from marco.methods import _reuse
 from marco.solvers.sparse import _inline, _system
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -102,14 +102,14 @@ def test_the_draws_are_those_of_a_second_pass(model, counted):
 
 
 def test_a_failure_in_one_step_ends_the_run(model, monkeypatch):
-    factorise, calls = _riding.Riding.factorise, iter(range(10**6))
+    factorise, calls = _reuse.ReusedFactor.factorise, iter(range(10**6))
 
-    def failing(rider, position):
+    def failing(source, position):
         if next(calls) == 5:
             raise MemoryError("in the sixth")
-        return factorise(rider, position)
+        return factorise(source, position)
 
-    monkeypatch.setattr(_riding.Riding, "factorise", failing)
+    monkeypatch.setattr(_reuse.ReusedFactor, "factorise", failing)
     with pytest.raises(MemoryError, match="in the sixth"):
         marco.sample(model, **RUN)
 
@@ -135,10 +135,10 @@ def test_the_gradient_follows_the_closed_form(model):
 def test_draws_where_digits_are_lost_bring_a_warning(model, monkeypatch):
     draws = np.column_stack([np.linspace(-15, -3, 20), np.zeros(20)])
     with warnings.catch_warnings(action="error"):
-        model._readout.verify(draws)
+        model.log_marginal.strategy.check(draws)
     monkeypatch.setattr(_system.System, "_affordable_fronts", lambda system: None)
     with pytest.warns(UserWarning, match=r"Rounding may have moved .* at y = \[-15"):
-        model._readout.verify(draws)
+        model.log_marginal.strategy.check(draws)
 
 
 def test_profiles_draw_from_the_density_that_they_state():

@@ -277,7 +277,7 @@ def test_what_a_route_cannot_offer_is_refused(caches_kept):
     white = marco.from_operator(MATRIX, DATA, prior="identity")
     moving = marco.from_operator(lambda width: width * MATRIX, DATA, parameters=WIDTH)
     for words, call in {
-        "no `log_joint`": lambda: marco.sample(spectral, method="joint"),
+        "needs the joint density": lambda: marco.sample(spectral, method="joint"),
         "batches alone": lambda: marco.sample(spectral, method="oneblock", stepwise=True),
         "observed sites": lambda: marco.sample(spectral, log_likelihood=True),
         'method="oneblock" needs the marginal': lambda: marco.sample(iterative, method="oneblock"),

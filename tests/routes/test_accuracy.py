@@ -165,10 +165,10 @@ def test_the_draws_are_checked_again(monkeypatch):
     def log_joint(x, y):
         return -(60 - y) * x**2 - (y - 58) ** 2 / 2
 
-    verify = marco.from_joint(log_joint, 0.0, start_at_zero)._readout.verify
-    verify(np.linspace(0, 1, 50))
+    verify = marco.from_joint(log_joint, 0.0, start_at_zero).log_marginal.strategy.check
+    verify(np.linspace(0, 1, 50)[:, None])
     with pytest.raises(ValueError, match=r"improper at y = 6\d.*without bound along 'x'"):
-        verify(np.linspace(55, 59.9, 50))
+        verify(np.linspace(55, 59.9, 50)[:, None])
 
     # A wrong rule in the proof is caught by the model's own density.
     from marco.tracing.rules import _dispatch

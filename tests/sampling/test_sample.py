@@ -16,7 +16,7 @@ from support.checks import assert_mean, short_run
 
 import marco
 from marco.runtime import _batching, _runtime, _storage
-from marco.sampling._convergence import warn_if_doubtful
+from marco.sampling._convergence import warn_if_unconverged
 
 FUNNEL = marco.models.funnel(2, 0.8)
 
@@ -215,7 +215,7 @@ def test_progress_shows_on_long_runs_alone(capsys, monkeypatch):
 def test_many_short_independent_coordinates_do_not_warn_by_chance():
     x = np.random.default_rng(0).normal(size=(2, 250, 2000))
     assert marco.diagnose(x).rhat.max() > 1.01
-    warn_if_doubtful({}, {"x": x}, False, [])
+    warn_if_unconverged({}, {"x": x}, False, [])
     x[0, :, 7] += 1
     with pytest.warns(marco.ConvergenceWarning, match="R-hat is .* for `x`"):
-        warn_if_doubtful({}, {"x": x}, False, [])
+        warn_if_unconverged({}, {"x": x}, False, [])

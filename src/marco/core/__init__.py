@@ -1,1 +1,1 @@
-"""What every room speaks of: models, named variables, keys and warnings."""
+"""What every package speaks of: models, named variables, keys and warnings."""

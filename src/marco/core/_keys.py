@@ -21,6 +21,7 @@ class Stream(IntEnum):
     PILOT = 4
     PREDICTIVE = 5
     EVIDENCE = 6
+    CHECK = 7
 
 
 def mixed(words: Any) -> Any:

@@ -1,8 +1,8 @@
-"""What the samplers need to know about a posterior."""
+"""A posterior, and the names that its results carry."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,25 +12,15 @@ from marco.core._arguments import check_functions
 PyTree = Any
 
 
-@dataclass(frozen=True)
-class Lacking:
-    """Stands for a function that a model's route cannot offer, and says why when it is called."""
-
-    reason: str
-
-    def __call__(self, *arguments: Any) -> NoReturn:
-        raise ValueError(self.reason)
-
-
 class Readout(NamedTuple):
-    """How a derived model's draws reach the user. Both maps act on one draw and are traced."""
+    """Between a derived model's x and y and the user's variables. Each maps one draw, in JAX."""
 
     # y -> named variables. They stand in the result in place of y.
     marginal: Callable[[PyTree], dict[str, jax.Array]] | None = None
     # (x, y) -> named variables. They stand in the result in place of x.
     conditional: Callable[[PyTree, PyTree], dict[str, jax.Array]] | None = None
-    # Gets every kept y as NumPy arrays [draw, ...], and raises if the derivation fails there.
-    verify: Callable[[PyTree], None] | None = None
+    # (some variables on their own scale, y) -> that y, with those put in
+    unconstrain: Callable[[dict[str, Any], PyTree], PyTree] | None = None
 
 
 class Axes(NamedTuple):
@@ -49,22 +39,8 @@ class Observations(NamedTuple):
     predict: Callable[[jax.Array, PyTree, PyTree], dict[str, jax.Array]]  # (key, x, y)
 
 
-class Factored(NamedTuple):
-    """A costly marginal, whose factorisation at a y serves the conditional too. Both are traced."""
-
-    factorise: Callable[[PyTree], tuple[jax.Array, PyTree]]  # y -> (log marginal, state)
-    draw: Callable[[jax.Array, PyTree, PyTree], PyTree]  # (key, y, state) -> x
-
-
-class OnHost(NamedTuple):
-    """A marginal that its route has compiled already."""
-
-    values: Callable[[Any], Any]  # NumPy's rows of flat y -> the log marginal at each
-    costly: bool  # whether a fit should be sparing with them
-
-
-class Origin(NamedTuple):
-    """What a front end and a route know of a model. The defaults are a hand-written one's."""
+class Labels(NamedTuple):
+    """What a front end says of a model. The defaults are a hand-written one's."""
 
     summary: str = ""
     attrs: Mapping[str, str | int] = {}  # for the result
@@ -74,26 +50,18 @@ class Origin(NamedTuple):
     flat: tuple[str, ...] | None = None
     improper: tuple[str, ...] = ()  # those of them to which no factor can give a prior either
     unnormalised: str = "its density was written by hand"  # why a constant might be missing
-    # (job, method) -> run: the route's own way to be sampled, in place of the usual methods
-    sampler: Callable[[Any, str], Any] | None = None
-    x_like: PyTree = None  # x's shapes, for such a route
-    # The functions as they were derived, which `dataclasses.replace` may have changed since.
-    log_marginal: Callable[..., Any] | None = None
-    sample_conditional: Callable[..., Any] | None = None
-    init: Callable[..., Any] | None = None
-    start: Callable[[np.random.Generator], PyTree] | None = None  # `init`, with nothing to compile
-    # (some variables on their own scale, y) -> that y, with those put in
-    unconstrain: Callable[[dict[str, Any], PyTree], PyTree] | None = None
-    by_differences: bool = False  # differences are accurate, and cheaper than compiling a gradient
-    factored: Factored | None = None
-    on_host: OnHost | None = None
 
 
-class TooCoarseError(Exception):
-    """Raised by `verify` where the draws show a marginal to be too rough. `model` does better."""
+@dataclass(frozen=True, eq=False)
+class DerivedInit:
+    """A front end's `init`, with what else it knows about where y may lie."""
 
-    def __init__(self, model: "Model") -> None:
-        self.model = model
+    function: Callable[[jax.Array], PyTree]
+    on_host: Callable[[np.random.Generator], PyTree]  # the same, with nothing to compile
+    log_prior: Callable[[PyTree], Any] | None = None  # guides the search for modes, and no more
+
+    def __call__(self, key: jax.Array) -> PyTree:
+        return self.function(key)
 
 
 class Programs(dict):
@@ -125,27 +93,14 @@ class Model:
     log_joint: Callable[[PyTree, PyTree], Any] | None = None
     log_surrogate: Callable[[PyTree], Any] | None = None
     _readout: Readout = field(default=Readout(), repr=False, kw_only=True)
-    _origin: Origin = field(default_factory=Origin, repr=False, compare=False, kw_only=True)
+    _labels: Labels = field(default_factory=Labels, repr=False, compare=False, kw_only=True)
     _programs: Programs = field(default_factory=Programs, init=False, repr=False, compare=False)
 
     def __str__(self) -> str:
-        return self._origin.summary or repr(self)
+        return self._labels.summary or repr(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
-
-    @property
-    def _frozen(self) -> bool:
-        """Whether every function is ours, with its own copy of the data."""
-        names = ("log_marginal", "sample_conditional", "init", "log_surrogate")
-        return all(getattr(self, name) is getattr(self._origin, name, None) for name in names)
-
-    @property
-    def _sampler(self) -> Callable[[Any, str], Any] | None:
-        """The route's own, unless a function that it stands in for has been replaced."""
-        names = ("log_marginal", "sample_conditional")
-        ours = all(getattr(self, name) is getattr(self._origin, name) for name in names)
-        return self._origin.sampler if ours and self.log_surrogate is None else None
 
     def __post_init__(self) -> None:
         names = ["log_marginal", "sample_conditional", "init"]

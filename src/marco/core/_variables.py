@@ -26,6 +26,11 @@ class Layout(NamedTuple):
     holds_wide_data: bool  # whether our traces would spoil 32-bit ones
 
 
+def as_rows(draws: np.ndarray) -> np.ndarray:
+    """[chain, draw, ...] -> [chain * draws + draw, ...]."""
+    return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+
+
 def size(like: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(like))
 
@@ -68,11 +73,17 @@ def named(root: str, tree: PyTree) -> dict[str, Any]:
     return dict(pairs)
 
 
+def coordinate_names(like: PyTree) -> np.ndarray:
+    """The variable that each coordinate of a flat y belongs to."""
+    sizes = {name: math.prod(leaf.shape) for name, leaf in named("y", like).items()}
+    return np.repeat(list(sizes), list(sizes.values()))
+
+
 def x_variables(
     model: Model, groups: Collection[str], key: Any, x: PyTree, y: PyTree
 ) -> dict[str, Any]:
     """What a draw of x adds to these groups of the result. See `in_group` for the names."""
-    readout, observations = model._readout.conditional, model._origin.observations
+    readout, observations = model._readout.conditional, model._labels.observations
     found = {}
     if "posterior" in groups:
         found = named("x", x if readout is None else readout(x, y))

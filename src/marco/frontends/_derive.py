@@ -7,7 +7,7 @@ from collections.abc import Collection
 import jax
 import numpy as np
 
-from marco.core._model import Model, Origin
+from marco.core._model import DerivedInit, Labels, Model
 from marco.core._refusal import Refusal
 from marco.core._variables import unflatten
 from marco.core._warnings import warn
@@ -68,7 +68,7 @@ def _frame(
 
     flat = tuple(name for name, site in sites.items() if site.flat)
     axes = traced.description.axes
-    origin = Origin(
+    labels = Labels(
         summary=_summary(traced, x, y, reasons),
         attrs={"marginalized": ", ".join(x)},
         axes=axes._replace(by_default=axes.by_default or names is None),
@@ -76,11 +76,9 @@ def _frame(
         flat=flat,
         improper=tuple(name for name in flat if not traced.in_a_factor(name)),
         unnormalised=traced.description.unnormalised or "it has a factor" * traced.has_factors,
-        init=init,
-        start=lambda rng: _start(moved, rng),
-        unconstrain=traced.unconstrainer(x),
     )
-    return Frame(x_like, init, _start(moved, rng, (8,)), show, readout, origin)
+    starts = DerivedInit(init, lambda rng: _start(moved, rng), traced.log_prior(x))
+    return Frame(x_like, starts, _start(moved, rng, (8,)), show, readout, labels)
 
 
 def _start(sites: dict[str, Site], rng: np.random.Generator, lead: tuple[int, ...] = ()) -> Arrays:

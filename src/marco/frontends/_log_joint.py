@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.core._arguments import check_functions
-from marco.core._model import Model, Origin, PyTree, Readout
+from marco.core._model import Labels, Model, PyTree, Readout
 from marco.frontends._selection import sized
 from marco.routes._derivation import Derivation
 from marco.routes._gaussian import build_model
@@ -55,7 +55,7 @@ def from_joint(
         f"  marginalised: {sized(x_shapes)}",
         f"  sampled: {sized(y_shapes)}",
     ]
-    return build_model(derivation, x_like, init, starts, _show, Readout(), Origin("\n".join(lines)))
+    return build_model(derivation, x_like, init, starts, _show, Readout(), Labels("\n".join(lines)))
 
 
 def _check_indices(trace: Any, x_shapes: dict, y_shapes: dict, y: PyTree) -> None:

@@ -122,7 +122,16 @@ class Traced:
         on_x = [self._arguments[name] for name in x]
         with_x = {name: node for name, node in values.items() if node.depends_on(on_x)}
         without_x = {name: node for name, node in values.items() if name not in with_x}
-        return Readout(self._reader(y, without_x), self._reader(x + y, with_x))
+        return Readout(
+            self._reader(y, without_x), self._reader(x + y, with_x), self.unconstrainer(x)
+        )
+
+    def log_prior(self, in_x: Collection[str]) -> Callable[[Arrays], Any]:
+        """The terms of y's own sites, less any that depend on x."""
+        x, y = self.split(in_x)
+        others = {*self._term_of.values(), *self._factors, *self.using(x, "terms")}
+        read = self._reader(y, {k: n for k, n in self._part("terms").items() if k not in others})
+        return lambda point: sum(read(point).values(), jnp.zeros(()))
 
     def observations(self, in_x: Collection[str]) -> Observations | None:
         if not self.observed:

@@ -5,12 +5,7 @@ from typing import Any
 
 from marco.kernels._target import Settings, Target, Tuned
 
-ON_VALUES = (
-    "auto",
-    "independence",
-    "rwm",
-    "delayed",
-)  # the kernels that begin with `Target.values`
+ON_VALUES = ("auto", "independence", "rwm", "delayed")  # they begin with `Target.values`
 KERNELS = {
     "auto": "_auto",
     "independence": "independence._kernel",

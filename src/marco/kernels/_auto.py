@@ -3,10 +3,11 @@
 import numpy as np
 
 from marco import kernels
+from marco.kernels._density import TracedDensity
 from marco.kernels._target import Settings, Target, Tuned
 from marco.kernels.independence._kernel import from_fit
-from marco.kernels.independence._laplace import Mode
 from marco.kernels.independence._pilot import MOST_DIMENSIONS, fit_proposal
+from marco.kernels.modes._mode import Mode, nearest
 
 CAREFUL_ACCEPTANCE = 0.95  # whatever defeated the fit needs short steps
 BETTER_THAN_DIFFERENCES = 0.1  # an acceptance rate; NUTS would take a hundred values a draw
@@ -21,16 +22,18 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
         reason = f"{target.dim} dimensions are too many to fit a proposal"
         return kernels.warm_up("nuts", target, settings)._replace(reason=reason)
     fit = fit_proposal(target, settings)
-    if fit.evidence.good:
-        return from_fit(target, settings, fit, f"the fit is good ({fit.evidence})")
-    if target.costly and fit.evidence.acceptance > BETTER_THAN_DIFFERENCES:
-        reason = f"NUTS has no cheap gradient here, although the fit is poor ({fit.evidence})"
+    if fit.weights.good:
+        return from_fit(target, settings, fit, f"the fit is good ({fit.weights})")
+    gradient = target.density.gradient if isinstance(target.density, TracedDensity) else "none"
+    is_usable = fit.weights.acceptance > BETTER_THAN_DIFFERENCES
+    if gradient == "none" or (gradient == "differences" and is_usable):
+        kind = "gradient" if gradient == "none" else "cheap gradient"
+        reason = f"NUTS has no {kind} here, although the fit is poor ({fit.weights})"
         return from_fit(target, settings, fit, reason)
-    if not target.differentiable:
-        reason = f"NUTS has no gradient here, although the fit is poor ({fit.evidence})"
-        return from_fit(target, settings, fit, reason)
-    return _fall_back(target, settings, fit.modes)._replace(
-        reason=f"the fit for an independence sampler is poor ({fit.evidence})"
+    tuned = _fall_back(target, settings, fit.modes)
+    return tuned._replace(
+        reason=f"the fit for an independence sampler is poor ({fit.weights})",
+        review=lambda y, stats: tuned.review(y, stats) + fit.warnings,
     )
 
 
@@ -58,17 +61,15 @@ def _within_reach(target: Target, chains: int, mode: Mode) -> np.ndarray:
         if not remote.any():
             break
         nearer = np.where(remote[:, None], (nearer + mode.centre) / 2, nearer)
-        values, _ = target.values_and_gradients(nearer)
+        values, _ = target.gradients(nearer)
     return nearer
 
 
 def _unmixed(y: np.ndarray, modes: list[Mode]) -> list[str]:
     if len(modes) == 1:
         return []
-    points = y.reshape(-1, y.shape[2])
-    heights = [mode.value - 0.5 * np.sum(mode.whiten(points) ** 2, axis=1) for mode in modes]
-    nearest = np.argmax(heights, axis=0).reshape(y.shape[:2])
-    inside = nearest[..., None] == np.arange(len(modes))
+    owners = nearest(modes, y.reshape(-1, y.shape[2])).reshape(y.shape[:2])
+    inside = owners[..., None] == np.arange(len(modes))
     if (inside[:, 1:] & ~inside[:, :-1]).sum(axis=1).min() >= FEWEST_ENTRIES:
         return []
     return [

@@ -14,16 +14,8 @@ from blackjax.adaptation.window_adaptation import build_schedule
 
 from marco.core._model import PyTree
 from marco.kernels._stages import second_stage
-from marco.kernels._target import (
-    ASKED_FOR,
-    METROPOLIS_STATS,
-    Settings,
-    Target,
-    Tuned,
-    warm_up_stepwise,
-)
+from marco.kernels._target import ASKED_FOR, Settings, Target, Tuned, warm_up_stepwise
 
-STATS = {**METROPOLIS_STATS, "n_steps": np.int64, "evaluated": np.bool_}
 LONGEST_WALK = 12  # for each dimension, which leaves its end nearly independent of its start
 SECOND_ACCEPTANCE = 0.6  # below this, walks are shortened and plain steps take over
 PLAIN_SHARES = (0.1, 0.9)
@@ -117,10 +109,10 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
         stats |= {"n_steps": jnp.where(plain, 0, length), "evaluated": moved}
         return (new, value, tuning, metric), (new, stats)
 
-    target.lanes = 1  # vectorised chains would all pay for a value that one of them needs
     states = target.starts(settings.chains, gradient=False)
-    draw = warm_up_stepwise(target, settings, init, step, states, "delayed")
-    return Tuned("delayed", ASKED_FOR, STATS, draw)
+    # Vectorised chains would all pay for a value that one of them needs.
+    advance = warm_up_stepwise(target, settings, init, step, states, "delayed", vectorise=False)
+    return Tuned("delayed", ASKED_FOR, advance)
 
 
 def _next_window(tuning: Tuning, metric: Any, final: Any, sizes: np.ndarray) -> tuple[Tuning, Any]:

@@ -11,23 +11,9 @@ from blackjax.mcmc import hmc, nuts
 
 from marco.core._model import PyTree
 from marco.kernels._step_size import StepSize
-from marco.kernels._target import (
-    ASKED_FOR,
-    METROPOLIS_STATS,
-    Settings,
-    Target,
-    Tuned,
-    warm_up_stepwise,
-)
+from marco.kernels._target import ASKED_FOR, Settings, Target, Tuned, warm_up_stepwise
 
 WARMUP_PER_DENSE_DIMENSION = 50  # with less, a dense metric is mostly noise
-STATS = {
-    **METROPOLIS_STATS,
-    "step_size": np.float64,
-    "diverging": np.bool_,
-    "n_steps": np.int64,
-    "energy": np.float64,
-}
 
 
 def warm_up(
@@ -40,7 +26,7 @@ def warm_up(
 ) -> Tuned:
     """With a `frame` (centre, factor), the chain runs on z where position = centre + factor z."""
     positions = target.starts(settings.chains)[0] if starts is None else starts
-    values, gradients = target.values_and_gradients(positions)
+    values, gradients = target.gradients(positions)
     if frame is not None:
         positions = np.linalg.solve(frame[1], (positions - frame[0]).T).T
         gradients = gradients @ frame[1]
@@ -92,8 +78,8 @@ def warm_up(
     frames = jax.tree.map(lambda part: np.stack([part] * settings.chains), frame)
     starting = hmc.HMCState(positions, values, gradients), frames
     key = ("nuts", acceptance, frame is None)
-    draw = warm_up_stepwise(target, settings, init, step, starting, key)
-    return Tuned("nuts", ASKED_FOR, STATS, draw, review)
+    advance = warm_up_stepwise(target, settings, init, step, starting, key)
+    return Tuned("nuts", ASKED_FOR, advance, review)
 
 
 def review(y: np.ndarray, stats: dict[str, np.ndarray]) -> list[str]:

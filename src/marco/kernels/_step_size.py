@@ -5,18 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 
 from marco.core._model import PyTree
-from marco.kernels._target import (
-    ASKED_FOR,
-    METROPOLIS_STATS,
-    Settings,
-    Target,
-    Tuned,
-    warm_up_stepwise,
-)
+from marco.kernels._target import ASKED_FOR, Settings, Target, Tuned, warm_up_stepwise
 
 
 class StepSize:
@@ -69,5 +61,5 @@ def warm_up_metropolis(
         tuning = step_size.update(tuning, info.acceptance_rate, number)
         return (state, tuning), (state.position, stats)
 
-    draw = warm_up_stepwise(target, settings, init, step, states, name)
-    return Tuned(name, ASKED_FOR, {**METROPOLIS_STATS, "step_size": np.float64}, draw)
+    advance = warm_up_stepwise(target, settings, init, step, states, name)
+    return Tuned(name, ASKED_FOR, advance)

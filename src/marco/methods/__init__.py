@@ -1,5 +1,13 @@
 """What becomes of x: the three samplers for p(x, y). Private."""
 
-from marco.methods import _joint, _marco, _oneblock
+from collections.abc import Callable
 
-METHODS = {"marco": _marco.run, "oneblock": _oneblock.run, "joint": _joint.run}
+from marco.methods._job import Job, Sampler
+from marco.methods._joint import JointSampler
+from marco.methods._marginal import MarginalSampler
+
+METHODS: dict[str, Callable[[Job], Sampler]] = {
+    "marco": MarginalSampler,
+    "oneblock": MarginalSampler,
+    "joint": JointSampler,
+}

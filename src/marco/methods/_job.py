@@ -1,41 +1,109 @@
-"""What the three methods share: their request, their starts and the chain on y."""
+"""What the driver and a route tell each other: the request, the strategy and the sampler."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from marco.core._keys import Stream, key_at
-from marco.core._model import Model, Origin, PyTree
-from marco.core._variables import Layout, size, unflatten, x_variables, y_variables
-from marco.kernels import ON_VALUES, warm_up
-from marco.kernels._target import Settings, Starts, Target
-from marco.methods._tails import endless_tails
+from marco.core._keys import INDEX, Stream, key_at
+from marco.core._model import Model, PyTree
+from marco.core._variables import Layout, named, size, unflatten, x_variables
+from marco.kernels._density import Density, TracedDensity
+from marco.kernels._target import Draws, Settings, Starts, Target
 from marco.runtime._batching import Batched
 from marco.runtime._runtime import Runtime
-from marco.runtime._storage import InMemory, Storage
 
 
-class Run(NamedTuple):
-    y: np.ndarray  # [chain, draw, coordinate]
-    stats: dict[str, np.ndarray]
+class Report(NamedTuple):
+    """What a sampler says of its finished run."""
+
     kernel: str
     reason: str
-    doubts: list[str]
+    warnings: list[str]
     attrs: Mapping[str, Any] = {}  # for the result
+    marginal: Target | None = None  # to be searched for what the chains have missed
+    approximate_mode: np.ndarray | None = None  # of that marginal, if it is not the exact one
+    alternative: str = ""  # what else to try, if the chains have not converged
 
 
-class MarginalState(NamedTuple):
-    """The state of the BlackJAX-style kernels: x beside the state of the kernel on y."""
+class Sampler(Protocol):
+    """Moves all the chains of one job. The driver owns storage, timing, progress and checks."""
 
-    x: PyTree
-    marginal: Any
+    def warm_up(self) -> None:
+        """It may count its work on `runtime.progress`."""
 
-    @property
-    def position(self) -> PyTree:
-        """y."""
-        return self.marginal.position
+    def advance(self, steps: int) -> list[Draws]:
+        """Each chain's next steps: about this many, and none past the end of the run.
+
+        `steps` follows the clock, so the draws must not depend on it.
+        """
+
+    def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
+        """On all the draws, each [chain, draw, ...]."""
+
+
+class Batches(NamedTuple):
+    """Makes the result's variables that need x, for at most `rows` draws a call, on any thread."""
+
+    rows: int
+    # (chains, steps, flat y[, flat x]), each with a row for each draw
+    make: Callable[..., dict[str, np.ndarray]]
+
+
+class Factored(NamedTuple):
+    """A costly marginal, whose factorisation at a y serves the conditional too. Both are traced."""
+
+    factorise: Callable[[PyTree], tuple[jax.Array, PyTree]]  # y -> (log marginal, factor)
+    draw: Callable[[jax.Array, PyTree, PyTree], PyTree]  # (key, y, factor) -> x
+
+
+class Refit(NamedTuple):
+    """The draws show a marginal to be too rough, and `model` does better."""
+
+    model: Model
+    reason: str
+
+
+class Strategy(NamedTuple):
+    """How a route has its model sampled. By default, from the model's functions alone."""
+
+    # (runtime, name, the traced marginal, dim, how many values are wanted)
+    density: Callable[..., Density] = TracedDensity
+    # Gets every kept y, flat. It raises or warns if the route's derivation fails there.
+    check: Callable[[np.ndarray], Refit | None] = lambda draws: None
+    sampler: Callable[["Job"], Sampler] | None = None  # in place of the method's
+    conditional: Callable[["Job"], Batches] | None = None  # in place of `sample_conditional`
+    factored: Factored | None = None
+    x_like: PyTree = None  # x's shapes, if the functions are not to be traced for them
+    optimises_all: bool = False  # or else programs with little work are compiled quickly
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """A route's `log_marginal` or `sample_conditional`, which has its own copy of the data.
+
+    The strategy travels with the function, so `dataclasses.replace` takes both away.
+    """
+
+    function: Callable[..., Any]
+    strategy: Strategy
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.function(*arguments, **options)
+
+
+def strategy_of(model: Model) -> Strategy:
+    by_hand = Strategy(optimises_all=True)
+    marginal, conditional = (
+        function.strategy if isinstance(function, Derived) else by_hand
+        for function in (model.log_marginal, model.sample_conditional)
+    )
+    if marginal == conditional and model.log_surrogate is None:
+        return marginal
+    checked = marginal if isinstance(model.log_marginal, Derived) else conditional
+    return Strategy(marginal.density, checked.check, optimises_all=marginal.optimises_all)
 
 
 class Job(NamedTuple):
@@ -44,108 +112,70 @@ class Job(NamedTuple):
     model: Model
     layout: Layout
     settings: Settings
-    kernel: str
     runtime: Runtime
-    storage: Storage
-    batch_size: int | None
-    stepwise: bool
     starts: Starts  # of y
-    meanwhile: Callable[[], None]  # work for while the first program compiles
+    method: str = "marco"
+    kernel: str = "auto"
+    batch_size: int | None = None
+    stepwise: bool = False
+
+    @property
+    def strategy(self) -> Strategy:
+        return strategy_of(self.model)
+
+    @property
+    def dim(self) -> int:
+        return size(self.layout.y)
+
+    @property
+    def total(self) -> int:
+        return self.settings.chains * self.settings.draws
 
     @property
     def flat_y(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((size(self.layout.y),), np.float64)
+        return jax.ShapeDtypeStruct((self.dim,), np.float64)
+
+    def marginal(self) -> Density:
+        def function(flat: jax.Array) -> Any:
+            return self.model.log_marginal(unflatten(self.layout.y, flat))
+
+        return self.strategy.density(self.runtime, "log_marginal", function, self.dim, self.total)
+
+    def prior(self) -> Density | None:
+        """It starts to compile."""
+        log_prior = getattr(self.model.init, "log_prior", None)
+        if log_prior is None or not self.dim:
+            return None
+
+        def function(flat: jax.Array) -> Any:
+            return log_prior(unflatten(self.layout.y, flat))
+
+        density = TracedDensity(self.runtime, "log_prior", function, self.dim)
+        density.start_compiling()
+        return density
 
     def read_x(self, place: tuple, x: PyTree, y: PyTree) -> dict[str, Any]:
         """The result's variables that need x, at `place`: (seed, chain, step)."""
         key = key_at(place[0], Stream.PREDICTIVE, *place[1:])
         return x_variables(self.model, self.layout.groups, key, x, y)
 
-    def y_reader(self) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-        """Rows of flat y -> the result's variables that depend on y alone."""
+    def batches(self, function: Callable[..., Any], *point: Any, **options: Any) -> Batches:
+        """From a JAX function of (seed, chain, step, *point). It starts to compile."""
+        program = Batched(self.runtime, function, *[INDEX] * 3, *point, total=self.total, **options)
 
-        def read(flat: Any) -> dict[str, Any]:
-            return y_variables(self.model, unflatten(self.layout.y, flat))
+        def make(chains: np.ndarray, *rest: np.ndarray) -> dict[str, np.ndarray]:
+            return program.block(np.full(len(chains), self.settings.seed), chains, *rest)
 
-        if self.model._readout.marginal is None:
-            return read
-        total = self.settings.chains * self.settings.draws
-        return Batched(self.runtime, read, self.flat_y, total=total, key="read y")
+        return Batches(program.rows, make)
 
-    def read_out(self, flat: np.ndarray) -> dict[str, np.ndarray]:
-        rows = self.y_reader()(as_rows(flat))
-        return {name: y.reshape(flat.shape[:2] + y.shape[1:]) for name, y in rows.items()}
+    def x_reader(self) -> Batches:
+        """For the x that a sampler's steps come with."""
+        like = self.layout.x
+        if self.model._readout.conditional is None:
+            return Batches(self.total, lambda chains, steps, y, x: named("x", unflatten(like, x)))
 
+        def read(seed: Any, chain: Any, step: Any, y: Any, x: Any) -> dict[str, Any]:
+            return self.read_x((seed, chain, step), unflatten(like, x), unflatten(self.layout.y, y))
 
-def as_rows(draws: np.ndarray) -> np.ndarray:
-    return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
-
-
-def run_kernel(
-    job: Job,
-    kernel: str,
-    target: Target,
-    take_y: Callable[[int, np.ndarray], np.ndarray],
-    marginal: Target | None,
-) -> Run:
-    """Warm up and sample. `take_y(row, positions)` may store x, and returns the part that is y.
-
-    `marginal`, if given, is searched for a tail that does not fall off.
-    """
-    chains, draws = job.settings.chains, job.settings.draws
-    with job.runtime.phase("warmup"):
-        tuned = warm_up(kernel, target, job.settings)
-    y = np.empty((chains, draws, *job.flat_y.shape))
-    shapes = {name: jax.ShapeDtypeStruct((), dtype) for name, dtype in tuned.stats.items()}
-    stats = InMemory(shapes, chains, draws)
-
-    def emit(chain: int, first: int, records: PyTree) -> None:
-        positions, values = records
-        y[chain, first : first + len(positions)] = take_y(chain * draws + first, positions)
-        stats.write(chain * draws + first, values)
-
-    job.runtime.finish_compiling()
-    with job.runtime.phase("sampling"):
-        tuned.draw(emit)
-    statistics = stats.arrays()
-    best = y[np.unravel_index(statistics["lp"].argmax(), y.shape[:2])]
-    doubts = endless_tails(job.model, job.layout.y, marginal, best, as_rows(y)) if marginal else []
-    # Draws that ran off to the ends of the floats would only fail for a misleading reason.
-    if job.model._readout.verify is not None and not doubts:
-        with job.runtime.phase("conditional"):
-            job.model._readout.verify(unflatten(job.layout.y, as_rows(y)))
-    return Run(y, statistics, tuned.kernel, tuned.reason, doubts + tuned.review(y, statistics))
-
-
-def marginal_target(
-    model: Model, like: PyTree, runtime: Runtime, starts: Starts, settings: Settings
-) -> Target:
-    def log_density(flat: jax.Array) -> Any:
-        return model.log_marginal(unflatten(like, flat))
-
-    origin = model._origin
-    origin = origin if origin.log_marginal is model.log_marginal else Origin()
-    traits = origin.by_differences, origin.factored is not None, origin.on_host
-    return Target(runtime, "log_marginal", log_density, size(like), starts, settings, *traits)
-
-
-def run_marginal(job: Job, prepare_x: Callable[[Target], Any]) -> Run:
-    """The chain on y. MarCo and one-block share it, which makes their y bit-identical.
-
-    `prepare_x` starts to compile what draws x, which then goes on beside the warm-up.
-    """
-    chains, draws = job.settings.chains, job.settings.draws
-    if job.flat_y.shape == (0,):
-        stats = {"acceptance_rate": np.ones((chains, draws))}
-        return Run(np.empty((chains, draws, 0)), stats, "none", "y is empty", [])
-    target = marginal_target(job.model, job.layout.y, job.runtime, job.starts, job.settings)
-    if (surrogate := job.model.log_surrogate) is not None:
-        target.guess_by(lambda flat: surrogate(unflatten(job.layout.y, flat)))
-    if job.kernel in ON_VALUES:
-        _ = target.value_program
-    workers = job.runtime.workers  # what x's program allows is no limit on the chain
-    prepare_x(target)
-    job.y_reader()
-    job.runtime.workers = workers
-    job.meanwhile()
-    return run_kernel(job, job.kernel, target, lambda row, positions: positions, target)
+        flat_x = jax.ShapeDtypeStruct((size(like),), np.float64)
+        return self.batches(read, self.flat_y, flat_x, key=("read x", self.layout.groups))

@@ -1,19 +1,26 @@
 """MarCo: y' ~ k(y, ·), then x' ~ p(x | y'), whether or not y moved."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import numpy as np
 
 from marco.core._model import PyTree
-from marco.kernels._target import Target
-from marco.methods._fresh_draws import draw_in_batches, x_program
-from marco.methods._job import Job, MarginalState, Run, run_marginal
-from marco.methods._riding import Riding
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
+
+
+class MarginalState(NamedTuple):
+    """The state of the BlackJAX-style kernels: x beside the state of the kernel on y."""
+
+    x: PyTree
+    marginal: Any
+
+    @property
+    def position(self) -> PyTree:
+        """y."""
+        return self.marginal.position
 
 
 def marco_kernel(
@@ -39,24 +46,3 @@ def marco_kernel(
         return MarginalState(sample_conditional(x_key, inner.position), inner), info
 
     return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
-
-
-def run(job: Job) -> Run:
-    """x never feeds back into the chain, so it is drawn afterwards, unless that costs more."""
-    origin, riders = job.model._origin, []
-    is_derived = origin.sample_conditional is job.model.sample_conditional
-
-    def prepare(target: Target) -> None:
-        may_ride = target.costly and is_derived and job.kernel in ("auto", "independence")
-        if origin.factored and may_ride:
-            riders.append(Riding(job, origin.factored))
-            target.rider = riders[0]
-        else:
-            x_program(job)
-
-    result = run_marginal(job, prepare if job.layout.x_variables else lambda _: None)
-    if job.layout.x_variables and origin.factored and is_derived and not result.y.size:
-        Riding(job, origin.factored).visit_all()
-    elif job.layout.x_variables and not any(rider.used for rider in riders):
-        draw_in_batches(job, result.y, np.ones(result.y.shape[:2], bool))
-    return result

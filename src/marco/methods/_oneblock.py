@@ -11,11 +11,11 @@ import numpy as np
 from marco.core._keys import INDEX, Stream
 from marco.core._model import PyTree
 from marco.core._variables import flatten
-from marco.methods._fresh_draws import draw_in_batches, draw_x, x_program
-from marco.methods._job import Job, MarginalState, Run, run_marginal
-from marco.methods._marco import marco_kernel
+from marco.methods._conditional import draw_x
+from marco.methods._job import Job
+from marco.methods._marco import MarginalState, marco_kernel
 from marco.runtime._batching import plan
-from marco.runtime._chains import Chains
+from marco.runtime._chains import CompiledChains, in_blocks
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -37,23 +37,13 @@ def oneblock_kernel(
     return refreshing._replace(step=step)
 
 
-def run(job: Job) -> Run:
-    """The acceptance ratio does not involve x*, so only accepted steps need one."""
-    in_batches = job.layout.x_variables and not job.stepwise
-    result = run_marginal(job, lambda _: in_batches and x_program(job))
-    if job.layout.x_variables:
-        moved = np.ones(result.y.shape[:2], bool)
-        if result.y.size:
-            moved[:, 1:] = (result.y[:, 1:] != result.y[:, :-1]).any(axis=2)
-        (_draw_stepwise if job.stepwise else draw_in_batches)(job, result.y, moved)
-    return result
-
-
 def _choose(moved: jax.Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(partial(jnp.where, moved), new, old)
 
 
-def _draw_stepwise(job: Job, y: np.ndarray, moved: np.ndarray) -> None:
+def draw_stepwise(
+    job: Job, y: np.ndarray, moved: np.ndarray, store: Callable[[int, dict], None]
+) -> None:
     """Pay for a proposal of x at every step, in order, as the textbook algorithm does."""
     chains, draws = moved.shape
 
@@ -62,13 +52,15 @@ def _draw_stepwise(job: Job, y: np.ndarray, moved: np.ndarray) -> None:
         x = _choose(moved[number], draw_x(job, seed, chain, number, y[number]), x)
         return (x, *carry[1:]), x
 
-    def emit(chain: int, first: int, x: PyTree) -> None:
-        job.storage.write(chain * draws + first, x)
-
     unset = jax.tree.map(lambda x: np.zeros((chains, *x.shape), x.dtype), job.layout.x_variables)
     seed, key = job.settings.seed, ("stepwise", job.layout.groups, draws)
     lanes, *_ = plan(job.runtime, partial(draw_x, job), *[INDEX] * 3, job.flat_y, key=key)
     carries = unset, np.full(chains, seed), np.arange(chains), y, moved
-    walkers = Chains(job.runtime, step, carries, seed, Stream.CONDITIONAL, lanes, key)
-    with job.runtime.phase("conditional"):
-        walkers.advance(draws, "drawing x", emit)
+    walkers = CompiledChains(job.runtime, step, carries, seed, Stream.CONDITIONAL, lanes, key)
+
+    def take(done: int, steps: int) -> int:
+        block = walkers.advance(steps)
+        job.runtime.map(lambda chain: store(chain * draws + done, block[chain]), range(chains))
+        return len(jax.tree.leaves(block)[0])
+
+    in_blocks(draws, take)

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from marco.core._model import Factored, Model, Origin, PyTree, Readout
+from marco.core._model import Labels, Model, PyTree, Readout
 from marco.core._variables import flatten_on_host
+from marco.kernels._density import COSTLY, TracedDensity
+from marco.methods._job import Derived, Factored, Strategy
 from marco.routes._derivation import Derivation
 from marco.routes._properness import Checks
 from marco.runtime._precision import density_in_double, in_double
@@ -27,7 +30,7 @@ def build_model(
     starts: PyTree,
     show: Callable[[PyTree], str],
     readout: Readout,
-    origin: Origin,
+    labels: Labels,
 ) -> Model:
     """Check the derivation and wrap it.
 
@@ -37,8 +40,8 @@ def build_model(
         init: key -> y.
         starts: A few starting values of y, stacked along a first axis.
         show: y -> text, for errors.
-        readout: All but its `verify`.
-        origin: What the front end knows. Its summary gains the route's lines.
+        readout: Between x and y and the user's variables.
+        labels: What the front end says. Its summary gains the route's lines.
     """
     x_tree, y_tree = jax.tree.structure(x_like), jax.tree.structure(starts)
     y_shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(starts)]
@@ -79,24 +82,26 @@ def build_model(
 
     solver, dim = derivation.solver, sum(map(math.prod, y_shapes))
     lines = [
-        origin.summary,
+        labels.summary,
         f"  structure: {solver.structure}",
         f"  route: gaussian, with the {solver.name} solver",
     ]
+    by_differences = dim <= _DIFFERENCES_DIM and dim * solver.work <= _DIFFERENCES_WORK
+    strategy = Strategy(
+        partial(TracedDensity, cost=solver.work, by_differences=by_differences),
+        checks.at_draws,
+    )
+    if solver.restore:
+        density = partial(TracedDensity, cost=max(solver.work, COSTLY), gradient="differences")
+        strategy = strategy._replace(density=density, factored=Factored(factorise, draw))
+    attrs = {**labels.attrs, "route": "gaussian", "solver": solver.name}
     return Model(
-        log_marginal,
-        sample_conditional,
+        Derived(log_marginal, strategy),
+        Derived(sample_conditional, strategy),
         init,
         log_joint=lambda x, y: joint(x_leaves(x), y_leaves(y)),
-        _readout=readout._replace(verify=lambda ys: checks.at_draws(stacked_rows(ys))),
-        _origin=origin._replace(
-            summary="\n".join(lines),
-            attrs={**origin.attrs, "route": "gaussian", "solver": solver.name},
-            log_marginal=log_marginal,
-            sample_conditional=sample_conditional,
-            by_differences=dim <= _DIFFERENCES_DIM and dim * solver.work <= _DIFFERENCES_WORK,
-            factored=Factored(factorise, draw) if solver.restore else None,
-        ),
+        _readout=readout,
+        _labels=labels._replace(summary="\n".join(lines), attrs=attrs),
     )
 
 

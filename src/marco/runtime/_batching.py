@@ -41,7 +41,7 @@ def _splits_lapack_work(equation: Any, lanes: int) -> bool:
     return batch > 1 and batch * max(max(shape[-2:]) for shape in shapes) ** 3 > LAPACK_WORK
 
 
-class Plan(NamedTuple):
+class BatchPlan(NamedTuple):
     """Nothing here depends on the number of cores, so results don't either."""
 
     lanes: int  # points to vectorise over
@@ -56,14 +56,16 @@ class Plan(NamedTuple):
         return "heavy" if self.iterated * points > HEAVY_WORK else "usual"
 
 
-def plan(runtime: Runtime, function: Callable[..., Any], *point: Any, key: Hashable = None) -> Plan:
+def plan(
+    runtime: Runtime, function: Callable[..., Any], *point: Any, key: Hashable = None
+) -> BatchPlan:
     found = runtime.keep(key and ("plan", key), lambda: _plan(runtime, function, point))
     if found.serial:
         runtime.workers = 1  # two such programs at once can hold every thread, and wait for ever
     return found
 
 
-def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> Plan:
+def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> BatchPlan:
     with runtime.phase("compile"):
         jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*point)
     equations = _equations(jaxpr)
@@ -72,7 +74,7 @@ def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> Plan:
         # As if no intermediate array were ever freed, and each were complex.
         fitting = DEVICE_SHARE * free_device_bytes(runtime.device) // (16 * sum(sizes))
         lanes = _power_of_two(fitting, MOST_ROWS["accelerator"])
-        return Plan(lanes, lanes)
+        return BatchPlan(lanes, lanes)
     fitting = min(CPU_BLOCK_BYTES // max(nbytes(output), 1), CPU_BLOCK_ELEMENTS // max(sizes))
     rows = _power_of_two(fitting, MOST_ROWS["cpu"])
     lanes = _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows)
@@ -82,7 +84,7 @@ def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> Plan:
     serial = any(_splits_lapack_work(equation, lanes) for equation in equations)
     bodies = [one.params["body_jaxpr"] for one in equations if one.primitive.name == "while"]
     iterated = sum(sum(_sizes(_equations(body))) for body in bodies)
-    return Plan(lanes, rows, math.inf if loops else sum(sizes), iterated, serial)
+    return BatchPlan(lanes, rows, math.inf if loops else sum(sizes), iterated, serial)
 
 
 def _equations(jaxpr: Any) -> list[Any]:

@@ -16,15 +16,23 @@ from marco.runtime._runtime import Runtime
 
 # (key, carry, step number) -> (carry, what to record), for one chain
 Step = Callable[[jax.Array, PyTree, jax.Array], tuple[PyTree, PyTree]]
-# (chain, number of the first draw, records [draw, ...]); called from several threads
-Emit = Callable[[int, int, PyTree], None]
 
-SECONDS_PER_CALL = 0.5  # often enough for the progress bar and for Ctrl-C
-MOST_STEPS = 1024
+SECONDS_PER_BLOCK = 1.0  # often enough for the progress bar and for Ctrl-C
+FEWEST_STEPS, MOST_STEPS = 4, 1024
 CPU_BUFFER_BYTES = 2**23
 
 
-class Chains:
+def in_blocks(total: int, take: Callable[[int, int], int]) -> None:
+    """Take `total` steps, about a second's worth at a time. `take(done, steps)` says how many."""
+    done, steps = 0, FEWEST_STEPS
+    while done < total:
+        began = time.perf_counter()
+        done += (taken := take(done, min(steps, total - done)))
+        fitting = SECONDS_PER_BLOCK * taken / max(time.perf_counter() - began, 1e-6)
+        steps = int(max(fitting, FEWEST_STEPS))
+
+
+class CompiledChains:
     """Chains in groups: a group is vectorised, and groups run side by side."""
 
     def __init__(
@@ -38,7 +46,7 @@ class Chains:
         key: Hashable,
     ) -> None:
         self._runtime, self._seed = runtime, np.int64(seed)
-        self._count = count = len(jax.tree.leaves(carries)[0])
+        count = len(jax.tree.leaves(carries)[0])
         self._lanes = lanes = max(n for n in range(1, min(lanes, count) + 1) if count % n == 0)
         self._carries = [
             jax.tree.map(lambda leaf, first=first: leaf[first : first + lanes], carries)
@@ -75,28 +83,27 @@ class Chains:
             return CPU_BUFFER_BYTES
         return min(int(DEVICE_SHARE * free_device_bytes(self._runtime.device)), 2**27)
 
-    def advance(self, steps: int, label: str, emit: Emit | None = None) -> None:
-        """Take `steps` steps in every chain, and hand the records to `emit`."""
-        done, chunk = 0, min(8, self._capacity)
-        with self._runtime.bar(label, steps * self._count) as bar:
-            while done < steps:
-                chunk, began = min(chunk, steps - done), time.perf_counter()
-                self._advance_chunk(done, chunk, emit)
-                done += chunk
-                bar.update(chunk * self._count)
-                fitting = SECONDS_PER_CALL * chunk / max(time.perf_counter() - began, 1e-6)
-                chunk = int(min(max(fitting, 4), self._capacity))
+    def advance(self, steps: int) -> list[PyTree]:
+        """Each chain's records [step, ...], for as many of `steps` as one call can hold."""
+        steps, groups = self._call(steps)
+        return [
+            jax.tree.map(lambda x, lane=lane: x[:steps, lane], records)
+            for records in jax.device_get(groups)
+            for lane in range(self._lanes)
+        ]
 
-    def _advance_chunk(self, done: int, chunk: int, emit: Emit | None) -> None:
+    def skip(self, steps: int) -> int:
+        """`advance`, which only says how many steps it took."""
+        return self._call(steps)[0]
+
+    def _call(self, steps: int) -> tuple[int, list[PyTree]]:
+        steps = min(steps, self._capacity)
+
         def advance_group(group: int) -> PyTree:
-            first = group * self._lanes
-            where = (np.int64(first), np.int64(self._steps_done), np.int64(chunk))
-            carry, records = self._program(self._seed, *where, self._carries[group])
-            if emit is not None:
-                records = jax.device_get(records)
-                for lane in range(self._lanes):
-                    emit(first + lane, done, jax.tree.map(lambda x, i=lane: x[:chunk, i], records))
-            return jax.block_until_ready(carry)
+            where = map(np.int64, (group * self._lanes, self._steps_done, steps))
+            return jax.block_until_ready(self._program(self._seed, *where, self._carries[group]))
 
-        self._carries = self._runtime.map(advance_group, range(len(self._carries)))
-        self._steps_done += chunk
+        results = self._runtime.map(advance_group, range(len(self._carries)))
+        self._carries = [carry for carry, _ in results]
+        self._steps_done += steps
+        return steps, [records for _, records in results]

@@ -65,10 +65,11 @@ class Runtime:
         self.seconds = dict.fromkeys(PHASES, 0.0)
         self.workers = usable_cores() if self.on_cpu else 1
         self.programs: dict = {}  # the model's, once there is one
-        self.skimps = False  # whether light programs are left unoptimised
+        self.optimises_all = True  # or else light programs are left unoptimised
+        self.progress = tqdm(disable=True)  # for work to count itself on, such as a warm-up
         self._place = (repr(self.device), self.workers)
         self._pending: list[Future] = []
-        self._progress = progress
+        self._shows_bars = progress
         self._phase: str | None = None
         self._since = 0.0
         self._compiling = threading.Event()
@@ -138,7 +139,7 @@ class Runtime:
         with self.phase("compile"):
             options = {} if load == "heavy" else QUICKER_CODEGEN.copy()
             options |= ONE_THREAD if copies >= self.workers > 1 else {}
-            options |= UNOPTIMISED if load == "light" and self.skimps else {}
+            options |= UNOPTIMISED if load == "light" and not self.optimises_all else {}
             lowered = jax.jit(function).lower(*examples)
             program = in_background(lowered.compile, supported(options) if self.on_cpu else None)
         self._pending.append(program)
@@ -180,12 +181,22 @@ class Runtime:
         finally:
             pool.shutdown(cancel_futures=True)
 
+    @contextmanager
+    def counting(self, label: str) -> Iterator[None]:
+        """Show what the work inside adds to `progress`."""
+        outer = self.progress
+        try:
+            with self.bar(label, None) as self.progress:
+                yield
+        finally:
+            self.progress = outer
+
     def bar(self, label: str, total: int | None) -> tqdm:
         return tqdm(
             desc=label,
             total=total,
             unit="draw",
-            disable=self._progress is False,
-            delay=0 if self._progress else QUIET_SECONDS,
+            disable=self._shows_bars is False,
+            delay=0 if self._shows_bars else QUIET_SECONDS,
             mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 5,  # spare log files
         )

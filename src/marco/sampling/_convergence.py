@@ -15,12 +15,12 @@ FEWEST_PROBES = 16
 FALSE_ALARMS = 1e-3  # for a variable whose draws are independent
 
 
-def warn_if_doubtful(
+def warn_if_unconverged(
     moved: dict[str, np.ndarray],
     x: dict[str, np.ndarray],
     x_moved_by_kernel: bool,
-    doubts: list[str],
-    has_own_sampler: bool = False,
+    warnings: list[str],
+    alternative: str = "",
 ) -> None:
     """Check R-hat for every coordinate that the kernel moved in y, and for a spread of x."""
     rhats = {name: rhat_alone(draws) for name, draws in moved.items() if draws.size}
@@ -32,24 +32,24 @@ def warn_if_doubtful(
         spread = np.unique(np.linspace(0, count - 1, min(affordable, count)).astype(int))
         probes = pick_variables(draws, spread).astype(float)
         if not np.isfinite(probes).all():
-            doubts = [*doubts, f"`{name}` has draws that are not finite: check its formula."]
+            warnings = [*warnings, f"`{name}` has draws that are not finite: check its formula."]
         elif varying := [i for i in range(probes.shape[2]) if np.ptp(probes[..., i]) > 0]:
             rhat = rhat_alone(probes[..., varying])
             if x_moved_by_kernel or rhat.max() > _by_chance(len(varying), *draws.shape[:2]):
                 rhats[name] = rhat
     worst = max(rhats, key=lambda name: rhats[name].max(), default=None)
     if worst is not None and rhats[worst].max() > RHAT_LIMIT:
-        other = 'method="marco"' if x_moved_by_kernel else "another `kernel`"
         has_kernel = x_moved_by_kernel or any(draws.size for draws in moved.values())
-        cure = f"`warmup` and `draws`, or try {other}" if has_kernel else "`draws`"
-        cure = "`warmup` and `draws`" if has_own_sampler and not x_moved_by_kernel else cure
-        doubts = [
+        cure = (
+            "`warmup` and " * has_kernel + "`draws`" + f", or try {alternative}" * bool(alternative)
+        )
+        warnings = [
             f"R-hat is {rhats[worst].max():.3f} for `{worst}`, above {RHAT_LIMIT}: the chains "
             f"have not converged. Raise {cure}.",
-            *doubts,
+            *warnings,
         ]
-    if doubts:
-        warn(" ".join(doubts), ConvergenceWarning)
+    if warnings:
+        warn(" ".join(warnings), ConvergenceWarning)
 
 
 def _by_chance(coordinates: int, chains: int, draws: int) -> float:

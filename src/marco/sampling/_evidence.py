@@ -8,18 +8,19 @@ from scipy.special import logsumexp
 
 from marco.core._arguments import listed
 from marco.core._keys import Stream
-from marco.core._model import Lacking, Model
+from marco.core._model import Model
 from marco.core._variables import Layout, flatten_on_host, named, size
 from marco.core._warnings import ConvergenceWarning, warn
 from marco.kernels._target import Settings, Target
 from marco.kernels.independence import _proposal
 from marco.kernels.independence._pilot import MOST_DIMENSIONS, fit_proposal
 from marco.kernels.independence._weights import STICKY_WEIGHT, weigh
-from marco.methods._job import marginal_target
-from marco.methods._tails import endless_tails
+from marco.kernels.modes._mode import Mode, nearest
+from marco.methods._job import Derived, Job
 from marco.runtime._runtime import Runtime
 from marco.sampling._inspection import inspected
-from marco.sampling._starts import to_flat
+from marco.sampling._starts import starting_points, to_flat
+from marco.sampling._tails import endless_tails
 
 FEWEST_POINTS = 4000
 CHECKED_DRAWS = 2000  # of the result's
@@ -48,10 +49,12 @@ def evidence(model: Model, result: Any, normalized: bool = False) -> Evidence:
         ValueError: If a prior or the posterior is improper, or `normalized` is needed.
 
     Warns:
-        ConvergenceWarning: The weights are too uneven for the error to be believed.
+        ConvergenceWarning: The weights are too uneven for the error to be believed, the search
+            may have missed a mode, or it found one that `result` lacks.
     """
     runtime = Runtime(None)
     with inspected(model, runtime, ()) as layout:
+        jax.eval_shape(model.log_marginal, layout.y)  # a route that has none says so first
         _check_normalised(model, normalized)
         posterior = _posterior(result, layout)
         dim, sizes = size(layout.y), (posterior.sizes["chain"], posterior.sizes["draw"])
@@ -67,15 +70,21 @@ def evidence(model: Model, result: Any, normalized: bool = False) -> Evidence:
         settings = Settings(int(posterior.attrs.get("seed", 0)), sizes[0], WARMUP, sizes[1])
         rng = np.random.default_rng([settings.seed, Stream.EVIDENCE])
         draws = rng.permutation(_flat_draws(model, layout, runtime, posterior))[:CHECKED_DRAWS]
+        # The search has its own starts and random numbers, or it could only repeat the result's.
+        fresh = settings._replace(seed=int(rng.integers(2**62)))
+        own = starting_points(model, layout.y, runtime, fresh.seed, None)
 
         def starts(chains: np.ndarray, attempt: int) -> np.ndarray:
-            return draws[rng.integers(len(draws), size=len(chains))]
+            from_draws = (chains[:, None] + attempt) % 2 == 0
+            return np.where(from_draws, rng.choice(draws, len(chains)), own(chains, attempt))
 
-        target = marginal_target(model, layout.y, runtime, starts, settings)
+        job = Job(model, layout, settings, runtime, starts)
+        target = Target(job.marginal(), runtime, starts, job.prior())
         values = target.values(draws)
-        if doubts := endless_tails(model, layout.y, target, draws[values.argmax()], draws):
-            raise ValueError(f"There is no evidence to compute. {doubts[0]}")
-        return _integrate(target, settings, rng, draws, values)
+        if improper := endless_tails(job, target.density, draws[values.argmax()], draws):
+            raise ValueError(f"There is no evidence to compute. {improper[0]}")
+        with runtime.counting("evidence"):
+            return _integrate(target, fresh, rng, draws, values)
 
 
 def _integrate(
@@ -84,17 +93,16 @@ def _integrate(
     fit = fit_proposal(target, settings)
     frame, count = fit.modes[0], max(settings.chains * settings.draws, FEWEST_POINTS)
     z = _proposal.draw(fit.proposal, rng, count)
-    with target.runtime.bar("evidence", count) as bar:
-        log_weights = target.values(frame.place(z), bar) - _proposal.log_density(fit.proposal, z)
+    log_weights = target.values(frame.place(z)) - _proposal.log_density(fit.proposal, z)
     log_mean = logsumexp(log_weights) - np.log(count)
     weights = np.exp(log_weights - log_mean)
     mcse = weights.std(ddof=1) / np.sqrt(count)
 
-    # The weights cannot show mass that the proposal never reaches. The scouts and the chains can.
+    # The weights cannot show mass that the proposal never reaches. The pilot and the chains can.
     at_draws = values - _proposal.log_density(fit.proposal, frame.whiten(draws)) - log_mean
     unseen = np.mean(at_draws > np.log(max(weights.max(), STICKY_WEIGHT)))
     seen = weigh(log_weights)
-    missed = max(unseen, fit.evidence.sticky_mass - seen.sticky_mass)
+    missed = max(unseen, fit.weights.sticky_mass - seen.sticky_mass)
     if seen.heavy_tailed or missed > max(mcse, 2e-3) or not mcse**2 < 1 / FEWEST_EFFECTIVE:
         warn(
             f"The importance weights are unreliable ({seen._replace(sticky_mass=missed)}), so the "
@@ -102,20 +110,32 @@ def _integrate(
             "reparametrise until y is nearer to a Gaussian.",
             ConvergenceWarning,
         )
+    elif fit.warnings:
+        warn(f"The evidence may be too low. {' '.join(fit.warnings)}", ConvergenceWarning)
+    elif (unvisited := _in_unvisited_modes(fit.modes, draws, frame.place(z), weights)) > 0.05:
+        warn(
+            f"{unvisited:.0%} of this evidence comes from modes that the draws in `result` never "
+            "visited, so they are wrong. Sample again, with the default `kernel` and `init`.",
+            ConvergenceWarning,
+        )
     return Evidence(float(log_mean + np.linalg.slogdet(frame.factor)[1]), float(mcse))
 
 
+def _in_unvisited_modes(
+    modes: list[Mode], draws: np.ndarray, points: np.ndarray, weights: np.ndarray
+) -> float:
+    return np.mean(weights * ~np.isin(nearest(modes, points), nearest(modes, draws)))
+
+
 def _check_normalised(model: Model, normalized: bool) -> None:
-    origin = model._origin
-    if isinstance(model.log_marginal, Lacking):
-        model.log_marginal()
-    if origin.improper:
+    labels = model._labels
+    if labels.improper:
         raise ValueError(
-            f"The prior of {listed(origin.improper)} is improper, so the evidence is not defined. "
+            f"The prior of {listed(labels.improper)} is improper, so the evidence is not defined. "
             "Give it a proper prior, or compare models by `arviz.loo`."
         )
-    replaced = origin.log_marginal is not model.log_marginal
-    reason = origin.unnormalised or "its `log_marginal` was replaced" * replaced
+    replaced = not isinstance(model.log_marginal, Derived)
+    reason = labels.unnormalised or "its `log_marginal` was replaced" * replaced
     if reason and not normalized:
         raise ValueError(
             f"MarCo cannot know that this model's density is normalised, as {reason}. If every "
@@ -145,7 +165,7 @@ def _flat_draws(model: Model, layout: Layout, runtime: Runtime, posterior: Any) 
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     found: dict[str, Any] = {name: _variable(posterior, name) for name in named("y", layout.y)}
     rows = {n: y.reshape(count, *y.shape[2:]).astype(float) for n, y in found.items()}
-    if model._origin.unconstrain is None:
+    if model._readout.unconstrain is None:
         return flatten_on_host(list(rows.values()), (count,))
     flat = to_flat(model, layout.y, runtime, rows, np.zeros((count, size(layout.y))))
     return flat[np.isfinite(flat).all(axis=1)]  # a draw may have been rounded to its support's edge

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.core._model import Model, PyTree
+from marco.core._model import DerivedInit, Model, PyTree
 from marco.core._variables import Layout, check_names, named, x_variables, y_variables
+from marco.methods._job import Derived, strategy_of
 from marco.runtime._runtime import Runtime, working
 from marco.runtime._traces import (
     WIDE,
@@ -34,14 +35,20 @@ def inspected(
         )
     caller_is_wide = jax.enable_x64.value
     with leaving_no_trace(), working():
-        runtime.programs, runtime.skimps = model._programs, bool(model._origin.summary)
+        runtime.programs, runtime.optimises_all = model._programs, strategy_of(model).optimises_all
         with runtime.phase("compile"):
-            key = ("layout", groups, with_joint) if model._frozen else None
+            key = ("layout", groups, with_joint) if _is_derived(model) else None
             layout = runtime.keep(key, lambda: _inspect(model, groups, with_joint))
         yield layout
         runtime.finish_compiling()
     if layout.holds_wide_data and not caller_is_wide:
         forget_traces()
+
+
+def _is_derived(model: Model) -> bool:
+    """Whether every function has its own copy of the data, and so cannot change."""
+    functions = model.log_marginal, model.sample_conditional, model.init, model.log_surrogate
+    return all(isinstance(function, Derived | DerivedInit | None) for function in functions)
 
 
 def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
@@ -52,7 +59,7 @@ def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
 
     def trace(name: str, *arguments: Any) -> PyTree:
         jaxpr, shapes = _trace(name, getattr(model, name), *arguments)
-        if not model._frozen:
+        if not _is_derived(model):
             jaxprs.append(jaxpr)
             _forget_if_changed(model, name, fingerprint(jaxpr))
         return shapes
@@ -66,8 +73,8 @@ def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
                 "real numbers. Return floats, and put discrete variables in x."
             )
     y = as_float64(start)
-    if model._sampler:
-        x = model._origin.x_like if with_x else {}
+    if (x_like := strategy_of(model).x_like) is not None:
+        x = x_like if with_x else {}
     else:
         _check_scalar("log_marginal", trace("log_marginal", y))
         x = trace("sample_conditional", key, y) if with_x else {}
@@ -129,8 +136,8 @@ def _check_scalar(name: str, value: PyTree) -> None:
 def _check_joint(model: Model, x: PyTree) -> None:
     if model.log_joint is None:
         raise ValueError(
-            'method="joint" needs the joint density, and this model has none. Pass `log_joint` '
-            'to `marco.Model`, or use method="marco".'
+            'method="joint" needs the joint density, and this model has none. Leave `method` '
+            "out, or pass `log_joint` to a `marco.Model` of your own."
         )
     for name, leaf in named("x", x).items():
         if not jnp.issubdtype(leaf.dtype, jnp.floating):

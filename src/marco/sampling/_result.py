@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from marco.sampling._labels import Labels
+from marco.sampling._coordinates import Coordinates
 
 
-def to_arviz(groups: dict[str, dict[str, Any]], labels: Labels, attrs: dict[str, Any]) -> Any:
+def to_arviz(groups: dict[str, dict[str, Any]], axes_of: Coordinates, attrs: dict[str, Any]) -> Any:
     """An `InferenceData` under ArviZ 0.x and a `DataTree` under 1.x. No array is copied."""
     container = load_arviz()
     import xarray
@@ -24,11 +24,11 @@ def to_arviz(groups: dict[str, dict[str, Any]], labels: Labels, attrs: dict[str,
         for name, values in variables.items():
             axes = (
                 lead
-                + (() if group == "sample_stats" else labels.dims[name])[: values.ndim - len(lead)]
+                + (() if group == "sample_stats" else axes_of.dims[name])[: values.ndim - len(lead)]
             )
             data[spelt(name)] = (tuple(map(spelt, axes)), values)
             for axis, length in zip(axes, values.shape, strict=True):
-                coords[spelt(axis)] = labels.coords.get(axis, np.arange(length))
+                coords[spelt(axis)] = axes_of.coords.get(axis, np.arange(length))
         return xarray.Dataset(data, coords, attrs)
 
     datasets = {group: dataset(group, variables) for group, variables in groups.items()}

@@ -1,14 +1,13 @@
 """`sample`: check the request, run a method, and hand back ArviZ's container."""
 
-import functools
 import itertools
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ParamSpec
+from typing import Any
 
 from marco.core._arguments import whole
-from marco.core._model import Model, TooCoarseError
+from marco.core._model import Model
 from marco.core._variables import EXTRA_GROUPS, Layout, in_group, named, nbytes, unflatten
 from marco.kernels import KERNELS
 from marco.kernels._target import Settings
@@ -16,33 +15,16 @@ from marco.methods import METHODS
 from marco.methods._job import Job
 from marco.runtime._runtime import Runtime
 from marco.runtime._storage import InMemory, OnDisk, Storage, check_memory
-from marco.sampling._convergence import warn_if_doubtful
+from marco.sampling._convergence import warn_if_unconverged
+from marco.sampling._coordinates import coordinates
+from marco.sampling._driver import Run, drive
 from marco.sampling._inspection import inspected
-from marco.sampling._labels import label
-from marco.sampling._result import load_arviz, to_arviz
+from marco.sampling._result import to_arviz
 from marco.sampling._starts import starting_points
 
 STATS_BYTES = 64  # a draw's sample statistics, rounded up
 
-Arguments = ParamSpec("Arguments")
 
-
-def _until_fine_enough(attempt: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
-    """Sample again, with a better model, if the draws show its quadrature to be too coarse."""
-
-    @functools.wraps(attempt)
-    def repeated(*arguments: Any, **options: Any) -> Any:
-        try:
-            return attempt(*arguments, **options)
-        except TooCoarseError as error:
-            finer = error.model
-        options.pop("model", None)
-        return repeated(finer, *arguments[1:], **options)
-
-    return repeated
-
-
-@_until_fine_enough
 def sample(
     model: Model,
     seed: int = 0,
@@ -93,8 +75,8 @@ def sample(
         and the seconds of each phase.
 
     Warns:
-        ConvergenceWarning: R-hat is above 1.01, the posterior seems improper, or the kernel has
-            a reason to doubt the draws.
+        ConvergenceWarning: R-hat is above 1.01, the posterior seems improper, or the chains
+            may have missed some of its mass.
     """
     _check_choice("method", method, METHODS)
     _check_choice("kernel", kernel, KERNELS)
@@ -111,43 +93,53 @@ def sample(
     groups = _groups(model, conditional, log_likelihood, predictive)
 
     runtime, joint = Runtime(progress), method == "joint"
-    with inspected(model, runtime, groups, joint) as layout:
-        labels = label(model, layout, dims, coords)
-        starts = starting_points(model, layout.y, runtime, settings.seed, init)
-        storage = _make_room(layout, settings, store)
-        try:
-            options = batch_size, stepwise, starts, load_arviz
-            job = Job(model, layout, settings, kernel, runtime, storage, *options)
-            chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
-            with runtime.while_compiling(chores):
-                run = model._sampler(job, method) if model._sampler else METHODS[method](job)
-            y = job.read_out(run.y)
-            attrs = {
-                "method": method,
-                "kernel": run.kernel,
-                "kernel_reason": run.reason,
-                "device": runtime.device.device_kind,
-                "seed": settings.seed,
-                **model._origin.attrs,
-                **run.attrs,
-                **{f"{phase}_seconds": seconds for phase, seconds in runtime.seconds.items()},
-            }
-            x = storage.finish(y, attrs)
-        except BaseException:
-            storage.discard()
-            raise
-    moved = named("y", unflatten(layout.y, run.y))
-    warn_if_doubtful(moved, in_group("posterior", x), joint, run.doubts, bool(model._sampler))
-    found = {group: in_group(group, y | x) for group in ("posterior", *groups)}
+    while True:
+        with inspected(model, runtime, groups, joint) as layout:
+            axes = coordinates(model, layout, dims, coords)
+            starts = starting_points(model, layout.y, runtime, settings.seed, init)
+            job = Job(
+                model, layout, settings, runtime, starts, method, kernel, batch_size, stepwise
+            )
+            storage = _make_room(layout, settings, store)
+            try:
+                chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
+                with runtime.while_compiling(chores):
+                    run = drive(job, storage)
+                if isinstance(run, Run):
+                    attrs = _attrs(job, run)
+                    x = storage.finish(run.variables, attrs)
+                    break
+            except BaseException:
+                storage.discard()
+                raise
+        storage.discard()
+        model = run.model
+
+    moved, report = named("y", unflatten(layout.y, run.y)), run.report
+    warn_if_unconverged(moved, in_group("posterior", x), joint, report.warnings, report.alternative)
+    found = {group: in_group(group, run.variables | x) for group in ("posterior", *groups)}
     found["sample_stats"] = run.stats
-    if model._origin.observations is not None:
-        found["observed_data"] = {n: a.copy() for n, a in model._origin.observations.data.items()}
-    return to_arviz(found, labels, attrs)
+    if model._labels.observations is not None:
+        found["observed_data"] = {n: a.copy() for n, a in model._labels.observations.data.items()}
+    return to_arviz(found, axes, attrs)
+
+
+def _attrs(job: Job, run: Run) -> dict[str, Any]:
+    return {
+        "method": job.method,
+        "kernel": run.report.kernel,
+        "kernel_reason": run.report.reason,
+        "device": job.runtime.device.device_kind,
+        "seed": job.settings.seed,
+        **job.model._labels.attrs,
+        **run.report.attrs,
+        **{f"{phase}_seconds": seconds for phase, seconds in job.runtime.seconds.items()},
+    }
 
 
 def _groups(model: Any, *wanted: bool) -> tuple[str, ...]:
     """The groups of the result that need a draw of x."""
-    if any(wanted[1:]) and isinstance(model, Model) and model._origin.observations is None:
+    if any(wanted[1:]) and isinstance(model, Model) and model._labels.observations is None:
         raise ValueError(
             "`log_likelihood` and `predictive` need a model with observed sites, from "
             "`marco.from_numpyro` or `marco.from_pymc`, and this one has none. Leave them out."

@@ -8,7 +8,7 @@ import numpy as np
 
 from marco.core._arguments import listed
 from marco.core._keys import INDEX, Stream, key_at
-from marco.core._model import Model, PyTree
+from marco.core._model import DerivedInit, Model, PyTree
 from marco.core._variables import flatten, flatten_on_host, size, unflatten
 from marco.kernels._target import Starts
 from marco.runtime._batching import Batched
@@ -39,7 +39,7 @@ def to_flat(
     model: Model, like: PyTree, runtime: Runtime, values: dict[str, np.ndarray], rows: np.ndarray
 ) -> np.ndarray:
     """Flat y from variables [row, ...] on their own scale. `rows` supplies those left out."""
-    unconstrain = model._origin.unconstrain
+    unconstrain = model._readout.unconstrain
     assert unconstrain is not None
 
     def convert(values: dict[str, Any], flat: jax.Array) -> jax.Array:
@@ -51,10 +51,10 @@ def to_flat(
 
 
 def _own_starts(model: Model, like: PyTree, runtime: Runtime, seed: int) -> Starts:
-    start = model._origin.start
     if not size(like):
         return lambda chains, attempt: np.empty((len(chains), 0))
-    if start is not None and model._origin.init is model.init:
+    if isinstance(model.init, DerivedInit):
+        start = model.init.on_host
         return lambda chains, attempt: np.stack(
             [
                 flatten_on_host(start(np.random.default_rng([seed, Stream.START, c, attempt])))
@@ -72,7 +72,7 @@ def _own_starts(model: Model, like: PyTree, runtime: Runtime, seed: int) -> Star
 
 
 def _put_in(model: Model, like: PyTree, runtime: Runtime, given: Any, row: np.ndarray) -> Any:
-    by_site = model._origin.unconstrain is not None
+    by_site = model._readout.unconstrain is not None
     if not isinstance(like, dict):
         return flatten_on_host(_shaped("y", given, like))
     if not isinstance(given, Mapping):
@@ -80,7 +80,7 @@ def _put_in(model: Model, like: PyTree, runtime: Runtime, given: Any, row: np.nd
             f"`init` must give a dict with some of {listed(like)}, and gives {given!r}."
         )
     # A start for all sites, such as a draw from an earlier run, has no use for those in x.
-    if unknown := given.keys() - like.keys() - model._origin.axes.dims.keys():
+    if unknown := given.keys() - like.keys() - model._labels.axes.dims.keys():
         raise ValueError(f"`init` names {listed(unknown)}, but the chains move {listed(like)}.")
     if not by_site:
         chosen = {name: _shaped(name, value, like[name]) for name, value in given.items()}

@@ -6,7 +6,7 @@ from scipy import special, stats
 from support.checks import short_run
 from support.counts import on_route, simulated
 
-from marco.kernels.independence._laplace import Mode
+from marco.kernels.modes._mode import Mode
 from marco.routes.counts import _quadrature
 from marco.routes.counts._nodes import TOLERANCE
 from marco.routes.counts._series import ACCURACY, fit_series

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from marco.core._warnings import RHAT_LIMIT
@@ -10,49 +9,15 @@ from marco.diagnostics import diagnose
 from marco.imaging.model._cautions import ESS_FLOOR
 from marco.imaging.model._fit import Fit
 from marco.kernels import warm_up
+from marco.kernels._density import HostDensity
 from marco.kernels._target import Settings, Target
+from marco.runtime._chains import in_blocks
 from marco.runtime._runtime import Runtime, working
 
 CHAINS, WARMUP, DRAWS = 4, 200, 1000
 _LONGER, _HOPELESS = 4, 100  # chains that fall short run this much longer, unless the ESS is lower
 _BATCH = 16
-
-
-class _Whitened(Target):
-    """The marginal in units of its own spread. It runs in NumPy, so nothing is compiled."""
-
-    differentiable = True
-
-    def __init__(self, fit: Fit, runtime: Runtime, settings: Settings) -> None:
-        self._mode, self._marginal, free = fit.mode, fit.marginal, fit.marginal.prior.free
-        self._root = np.linalg.cholesky(np.linalg.inv(fit.mode.information))
-        self._axes = np.eye(len(fit.mode.theta))[:, free] @ self._root
-
-        def starts(chains: np.ndarray, attempt: int) -> np.ndarray:
-            rng = np.random.default_rng([settings.seed, 2, attempt])
-            return 2 * rng.standard_normal((len(chains), len(free)))
-
-        # The base class sizes its programs by a traced function, and none of them is run.
-        super().__init__(runtime, "log_marginal", jnp.sum, len(free), starts, settings)
-
-    def thetas(self, points: np.ndarray) -> np.ndarray:
-        return self._mode.theta + points @ self._axes.T
-
-    def values(self, points: np.ndarray, bar: Any = None) -> np.ndarray:
-        def evaluate(batch: np.ndarray) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                found = self._marginal.values(batch) - self._mode.log_density
-            if bar is not None:
-                bar.update(len(batch))
-            return np.where(np.isfinite(found), found, -np.inf)
-
-        batches = np.split(self.thetas(points), range(_BATCH, len(points), _BATCH))
-        return np.concatenate(self.runtime.map(evaluate, batches))
-
-    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with np.errstate(all="ignore"):
-            scores = [self._marginal.slopes(theta, False)[0] for theta in self.thetas(points)]
-            return self.values(points), np.array(scores) @ self._root
+_COST = 1e7  # operations in a value
 
 
 def sample_parameters(fit: Fit, seed: int, progress: bool) -> np.ndarray:
@@ -66,15 +31,33 @@ def sample_parameters(fit: Fit, seed: int, progress: bool) -> np.ndarray:
 
 
 def _run(fit: Fit, settings: Settings, progress: bool) -> np.ndarray:
-    points = np.empty((settings.chains, settings.draws, len(fit.mode.information)))
+    """The chains move in units of the marginal's spread, in NumPy, so nothing is compiled."""
+    mode, marginal, runtime = fit.mode, fit.marginal, Runtime(progress)
+    root = np.linalg.cholesky(np.linalg.inv(mode.information))
+    axes = np.eye(len(mode.theta))[:, marginal.prior.free] @ root
 
-    def keep(chain: int, first: int, records: Any) -> None:
-        points[chain, first : first + len(records[0])] = records[0]
+    def values(points: np.ndarray) -> np.ndarray:
+        batches = np.split(mode.theta + points @ axes.T, range(_BATCH, len(points), _BATCH))
+        with np.errstate(all="ignore"):
+            return np.concatenate(runtime.map(marginal.values, batches)) - mode.log_density
 
-    with working():
-        target = _Whitened(fit, Runtime(progress), settings)
-        warm_up("independence", target, settings).draw(keep)
-    return target.thetas(points)
+    def gradients(points: np.ndarray) -> np.ndarray:
+        return np.array([marginal.slopes(mode.theta + axes @ z, False)[0] for z in points]) @ root
+
+    def starts(chains: np.ndarray, attempt: int) -> np.ndarray:
+        rng = np.random.default_rng([settings.seed, 2, attempt])
+        return 2 * rng.standard_normal((len(chains), len(root)))
+
+    def take(done: int, steps: int) -> int:
+        blocks.append(np.array([draws.y for draws in tuned.advance(steps)]))
+        return blocks[-1].shape[1]
+
+    density = HostDensity("log_marginal", len(root), values, gradients, _COST)
+    blocks: list[np.ndarray] = []
+    with working(), runtime.counting("sampling"):
+        tuned = warm_up("independence", Target(density, runtime, starts), settings)
+        in_blocks(settings.draws, take)
+    return mode.theta + np.concatenate(blocks, axis=1) @ axes.T
 
 
 def summarise(draws: np.ndarray, fixed: bool) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """One round of pilot draws: how a proposal fares, and what mass it misses.
 
-Draws from a proposal cannot show what it never reaches. Wide scouts find a heavy tail. A thin,
-curved ridge escapes them too, so short random walks follow it, and more scouts start from there.
+Draws from a proposal cannot show what it never reaches. Overdispersed draws find a heavy tail. A
+thin, curved ridge escapes them too, so short random walks follow it, and more are drawn there.
 """
 
 from collections.abc import Callable
@@ -10,24 +10,28 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 from scipy.special import logsumexp
-from tqdm import tqdm
 
 from marco.kernels._target import Target
 from marco.kernels.independence import _proposal
-from marco.kernels.independence._laplace import Mode
 from marco.kernels.independence._proposal import Mixture
-from marco.kernels.independence._weights import LEAST_ACCEPTANCE, STICKY_WEIGHT, Evidence, weigh
+from marco.kernels.independence._weights import (
+    LEAST_ACCEPTANCE,
+    STICKY_WEIGHT,
+    WeightSummary,
+    weigh,
+)
+from marco.kernels.modes._mode import Mode
 
-SCOUT_SHARE = 0.4
+WIDE_SHARE = 0.4
 SUSPECT_WEIGHT = 2.0  # walks start only if some pilot draw has this weight
 WALKERS = 32
 WALK_STEPS = 25
 WALK_SCALES = (0.3, 1.0, 3.0)
-LURE = 100.0  # walkers seek higher weights up to this one, and then higher density
-OUTPOSTS = 12
+MOST_TILT = 100.0  # walkers seek higher weights up to this one, and then higher density
+MOST_ENDS = 12
 
 
-class Visit(NamedTuple):
+class Batch(NamedTuple):
     source: Mixture
     points: np.ndarray
     values: np.ndarray
@@ -63,39 +67,38 @@ def explore(
     proposal: Mixture,
     size: int,
     rng: Generator,
-    bar: tqdm,
-) -> tuple[Pool, Evidence]:
-    """Points are in the coordinates that whiten `frame`. `core` gives the scouts their shape."""
+) -> tuple[Pool, WeightSummary]:
+    """Points are in the coordinates that whiten `frame`. `core` shapes the overdispersed draws."""
 
     def evaluate(points: np.ndarray) -> np.ndarray:
-        return target.values(frame.place(points), bar=bar)
+        return target.values(frame.place(points))
 
-    def visit(source: Mixture, count: int) -> Visit:
+    def batch(source: Mixture, count: int) -> Batch:
         points = _proposal.draw(source, rng, count)
-        return Visit(source, points, evaluate(points))
+        return Batch(source, points, evaluate(points))
 
-    scouting = round(SCOUT_SHARE * size)
-    own = visit(proposal, size - scouting)
-    evidence = weigh(own.values - _proposal.log_density(proposal, own.points))
-    visits = [own, visit(_proposal.scouts(core), scouting)]
-    if not any(np.isfinite(each.values).any() for each in visits):
+    wide = round(WIDE_SHARE * size)
+    own = batch(proposal, size - wide)
+    summary = weigh(own.values - _proposal.log_density(proposal, own.points))
+    batches = [own, batch(_proposal.overdispersed(core), wide)]
+    if not any(np.isfinite(each.values).any() for each in batches):
         # The mode itself is the one point known to be inside the support.
-        return Pool(np.zeros((1, target.dim)), np.array([frame.value]), np.ones(1), 0.0), evidence
-    pool = _pooled(visits)
-    walkers = min(size // WALK_STEPS, WALKERS) if target.sparing else WALKERS
-    is_promising = evidence.acceptance > LEAST_ACCEPTANCE
+        return Pool(np.zeros((1, target.dim)), np.array([frame.value]), np.ones(1), 0.0), summary
+    pool = _pooled(batches)
+    walkers = min(size // WALK_STEPS, WALKERS) if target.costly else WALKERS
+    is_promising = summary.acceptance > LEAST_ACCEPTANCE
     if is_promising and len(ends := _walk(pool, core, proposal, evaluate, walkers, rng)):
-        outposts = [part._replace(weight=1 / len(ends)) for part in _proposal.copies(core, ends)]
-        pool = _pooled([*visits, visit(outposts, scouting)])
-    return pool, evidence
+        local = [part._replace(weight=1 / len(ends)) for part in _proposal.copies(core, ends)]
+        pool = _pooled([*batches, batch(local, wide)])
+    return pool, summary
 
 
-def _pooled(visits: list[Visit]) -> Pool:
+def _pooled(batches: list[Batch]) -> Pool:
     """Weigh each draw against all the sources together, which keeps the weights even."""
-    points, values = (np.concatenate([each[field] for each in visits]) for field in (1, 2))
+    points, values = (np.concatenate([each[field] for each in batches]) for field in (1, 2))
     inside = np.isfinite(values)
     points, values = points[inside], values[inside]
-    expected = [np.log(len(v.points)) + _proposal.log_density(v.source, points) for v in visits]
+    expected = [np.log(len(v.points)) + _proposal.log_density(v.source, points) for v in batches]
     log_weights = values - _proposal.log_sum_exp(np.array(expected))
     log_normaliser = logsumexp(log_weights)
     weights = np.exp(log_weights - log_normaliser)
@@ -112,7 +115,9 @@ def _walk(
 ) -> np.ndarray:
     """Some ill-covered points, reached by random-walk Metropolis on target × weight."""
     excess = pool.excess(proposal)
-    suspicion = np.where(excess > SUSPECT_WEIGHT, pool.weights * np.minimum(excess, LURE) ** 2, 0)
+    suspicion = np.where(
+        excess > SUSPECT_WEIGHT, pool.weights * np.minimum(excess, MOST_TILT) ** 2, 0
+    )
     if not suspicion.any():
         return pool.points[:0]
 
@@ -128,9 +133,9 @@ def _walk(
         new_points = points + np.einsum("wij,wj->wi", factors, noise) / np.sqrt(points.shape[1])
         new_values = evaluate(new_points)
         new_weights = log_weight(new_points, new_values)
-        lure = np.minimum(new_weights, np.log(LURE)) - np.minimum(weights, np.log(LURE))
-        moves = -rng.standard_exponential(walkers) < new_values - values + lure
+        tilt = np.minimum(new_weights, np.log(MOST_TILT)) - np.minimum(weights, np.log(MOST_TILT))
+        moves = -rng.standard_exponential(walkers) < new_values - values + tilt
         points[moves], values[moves] = new_points[moves], new_values[moves]
         weights[moves] = new_weights[moves]
         found.append(points[moves & (weights > np.log(STICKY_WEIGHT))])
-    return rng.permutation(np.concatenate(found))[:OUTPOSTS]
+    return rng.permutation(np.concatenate(found))[:MOST_ENDS]

@@ -4,20 +4,18 @@ No proposal depends on the state, so the density is evaluated in parallel batche
 comparison of weights is serial. The chain is exact for any q; a poor q only makes it slow.
 """
 
-from typing import Any
-
-import jax
 import numpy as np
 
 from marco.core._keys import Stream
-from marco.kernels._target import ASKED_FOR, METROPOLIS_STATS, Settings, Target, Tuned
+from marco.kernels._target import ASKED_FOR, Draws, Settings, Target, Tuned
 from marco.kernels.independence import _proposal
-from marco.kernels.independence._pilot import MOST_DIMENSIONS, Fit, fit_proposal
-from marco.kernels.independence._relay import relay
+from marco.kernels.independence._acceptance import decide
+from marco.kernels.independence._pilot import MOST_DIMENSIONS, ProposalFit, fit_proposal
+from marco.kernels.independence._prefetching import Prefetching
 from marco.kernels.independence._weights import weigh
-from marco.runtime._chains import Emit
 
 SEGMENT_NUMBERS = 2**20  # coordinates of proposals in memory at a time
+TASKS_A_CORE = 4  # at least, in a block of steps
 ALARMING_MASS = 0.01
 ALARMING_ACCEPTANCE = 0.05
 
@@ -26,81 +24,71 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
     if target.dim > MOST_DIMENSIONS:
         raise ValueError(
             f'kernel="independence" takes at most {MOST_DIMENSIONS} dimensions, and '
-            f'`{target.name}` has {target.dim}. Use kernel="nuts".'
+            f'`{target.density.name}` has {target.dim}. Use kernel="nuts".'
         )
     fit = fit_proposal(target, settings)
-    return from_fit(target, settings, fit, f"{ASKED_FOR} ({fit.evidence})")
+    return from_fit(target, settings, fit, f"{ASKED_FOR} ({fit.weights})")
 
 
-def _held(current: np.ndarray, proposed: np.ndarray, log_uniform: np.ndarray) -> np.ndarray:
-    """From log-weights [chain] and [step, chain]: the weight that each proposal is up against."""
-    chains = zip(current.tolist(), proposed.T.tolist(), log_uniform.T.tolist(), strict=True)
-    found = []
-    for weight, offers, bars in chains:
-        for offer, bar in zip(offers, bars, strict=True):
-            found.append(weight)
-            if bar < offer - weight:
-                weight = offer
-    return np.reshape(found, proposed.T.shape).T
+def from_fit(target: Target, settings: Settings, fit: ProposalFit, reason: str) -> Tuned:
+    chains = IndependenceChains(target, settings, fit)
+    return Tuned("independence", reason, chains.advance, chains.review)
 
 
-def from_fit(target: Target, settings: Settings, fit: Fit, reason: str) -> Tuned:
-    chains, draws, frame = settings.chains, settings.draws, fit.modes[0]
-    segments = -(-draws * chains * target.dim // SEGMENT_NUMBERS)
-    length = -(-draws // segments)
-    seen: list[np.ndarray] = []
+class IndependenceChains:
+    """Proposals are drawn a segment at a time, so the draws do not depend on the blocks."""
 
-    def propose(rng: np.random.Generator, first: int, state: list, bar: Any) -> list[np.ndarray]:
-        """Positions, log-densities, log-weights and log-uniforms, each [step, chain, ...]."""
-        z = _proposal.draw(fit.proposal, rng, length * chains)
-        positions = frame.place(z).reshape(length, chains, -1)
-        log_proposal = _proposal.log_density(fit.proposal, z).reshape(length, chains)
-        log_uniform = -rng.standard_exponential((length, chains))
-        if target.rider is None:
-            values = target.values(positions.reshape(z.shape), bar=bar).reshape(length, chains)
-        else:
-            proposals = positions, log_proposal, log_uniform
-            start = state[0], state[2]
-            values = relay(target.runtime, target.rider, first, start, proposals, bar)
-        seen.append((values - log_proposal).ravel())
-        return [positions, values, values - log_proposal, log_uniform]
-
-    def draw(emit: Emit) -> None:
-        rng = np.random.default_rng([settings.seed, Stream.CHAIN])
+    def __init__(self, target: Target, settings: Settings, fit: ProposalFit) -> None:
+        self._target, self._fit, self._chains = target, fit, settings.chains
+        self._rng, self._left = np.random.default_rng([settings.seed, Stream.CHAIN]), settings.draws
+        positions = fit.modes[0].place(fit.starts)
         weights = fit.start_values - _proposal.log_density(fit.proposal, fit.starts)
-        state = [frame.place(fit.starts), fit.start_values, weights]
-        with target.runtime.bar("sampling", -(-draws // length) * length * chains) as bar:
-            for first in range(0, draws, length):
-                *proposed, log_uniform = propose(rng, first, state, bar)
-                log_ratio = proposed[2] - _held(state[2], proposed[2], log_uniform)
-                accepted, rate = log_uniform < log_ratio, np.exp(np.minimum(log_ratio, 0))
-                # Row 0 is the state that the segment began with.
-                held = np.maximum.accumulate(accepted * np.arange(1, length + 1)[:, None])
-                path = [
-                    np.concatenate([old[None], new])[held, np.arange(chains)]
-                    for old, new in zip(state, proposed, strict=True)
-                ]
-                state = [x[-1] for x in path]
-                records = path[0], {"acceptance_rate": rate, "accepted": accepted, "lp": path[1]}
-                for chain in range(chains):
-                    kept = (slice(draws - first), chain)
-                    emit(chain, first, jax.tree.map(lambda x, kept=kept: x[kept], records))
+        self._state = [positions, fit.start_values, weights]
+        self._segment = [np.zeros(0)]
+        self._seen: list[np.ndarray] = []
+        source = target.factorisations
+        self._prefetching = source and Prefetching(target.runtime, source, positions, weights)
 
-    def review(y: np.ndarray, stats: dict[str, np.ndarray]) -> list[str]:
-        doubts = []
-        run = weigh(np.concatenate(seen))
-        run = run._replace(sticky_mass=max(run.sticky_mass, fit.evidence.sticky_mass))
-        if run.sticky_mass > ALARMING_MASS or run.acceptance < ALARMING_ACCEPTANCE:
-            doubts.append(
-                f"The independence proposal covers the posterior poorly ({run}), so a tail may be "
-                'missing even if R-hat is fine. Use kernel="nuts".'
-            )
-        if len(fit.modes) > 1 and min(mode.finds for mode in fit.modes) == 1:
-            doubts.append(
-                f"The posterior has at least {len(fit.modes)} modes. All of those are sampled, "
-                "but a single start found one of them, so there may be more. Spread the starts "
-                "wider, with `sample(..., init=...)`, and raise `chains`."
-            )
-        return doubts
+    def advance(self, steps: int) -> list[Draws]:
+        if not len(self._segment[0]):
+            self._segment = self._propose()
+        steps = max(steps, TASKS_A_CORE * self._target.runtime.workers // self._chains)
+        positions, log_proposal, log_uniform = (part[:steps] for part in self._segment)
+        self._segment = [part[steps:] for part in self._segment]
+        if self._prefetching:
+            values, x = self._prefetching.advance(positions, log_proposal, log_uniform)
+        else:
+            points, x = positions.reshape(log_uniform.size, -1), []
+            values = self._target.values(points).reshape(log_uniform.shape)
+        self._seen.append(weights := values - log_proposal)
+        decisions = decide(self._state[2], weights, log_uniform)
+        path = list(map(decisions.path, self._state, (positions, values, weights)))
+        self._state = [part[-1] for part in path]
+        stats = {"acceptance_rate": decisions.rate, "accepted": decisions.accepted, "lp": path[1]}
+        return [
+            Draws(path[0][:, i], {name: s[:, i] for name, s in stats.items()}, x[i] if x else None)
+            for i in range(self._chains)
+        ]
 
-    return Tuned("independence", reason, METROPOLIS_STATS, draw, review)
+    def _propose(self) -> list[np.ndarray]:
+        """Positions, their log densities under q, and log uniforms, each [step, chain, ...]."""
+        fit, chains = self._fit, self._chains
+        steps = min(max(SEGMENT_NUMBERS // (chains * self._target.dim), 1), self._left)
+        self._left -= steps
+        z = _proposal.draw(fit.proposal, self._rng, steps * chains)
+        return [
+            fit.modes[0].place(z).reshape(steps, chains, -1),
+            _proposal.log_density(fit.proposal, z).reshape(steps, chains),
+            -self._rng.standard_exponential((steps, chains)),
+        ]
+
+    def review(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> list[str]:
+        run = weigh(np.concatenate(self._seen).ravel())
+        run = run._replace(sticky_mass=max(run.sticky_mass, self._fit.weights.sticky_mass))
+        if run.sticky_mass <= ALARMING_MASS and run.acceptance >= ALARMING_ACCEPTANCE:
+            return self._fit.warnings
+        poor = (
+            f"The independence proposal covers the posterior poorly ({run}), so a tail may be "
+            'missing even if R-hat is fine. Use kernel="nuts".'
+        )
+        return [poor, *self._fit.warnings]

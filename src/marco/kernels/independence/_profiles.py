@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marco.kernels.independence._laplace import Mode
+from marco.kernels.modes._mode import Mode
 
 FIRST_KNOTS = (1.0, 2.0, 3.5)  # in sds
 GROWTH, MORE_KNOTS = 1.7, 8

@@ -90,12 +90,12 @@ def defended(core: Mixture) -> Mixture:
     """`core` with a little weight on heavy tails, which bounds the importance weights."""
     plain = len(core) == 1 and core[0].df >= 10
     share = 0.03 if plain else 0.2  # a heavy tail, or a shape of several parts, is less certain
-    guards = [(1.5, 1.0, 3.0), (1.0, 3.0, 10.0)] + ([] if plain else [(1.0, 20.0, 10.0)])
-    tails = [part for guard in guards for part in _widened(core, share / len(guards), *guard)]
+    shapes = [(1.5, 1.0, 3.0), (1.0, 3.0, 10.0)] + ([] if plain else [(1.0, 20.0, 10.0)])
+    tails = [part for shape in shapes for part in _widened(core, share / len(shapes), *shape)]
     return _widened(core, 1 - share, 1, 1, np.inf) + tails
 
 
-def scouts(core: Mixture) -> Mixture:
+def overdispersed(core: Mixture) -> Mixture:
     """Much wider than `core`, to find the mass that it misses. In many dimensions only a stretch
     of one axis at a time can."""
     return [

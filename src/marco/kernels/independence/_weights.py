@@ -15,7 +15,7 @@ STICKY_WEIGHT = 15.0
 MOST_STICKY_MASS = 5e-4
 
 
-class Evidence(NamedTuple):
+class WeightSummary(NamedTuple):
     acceptance: float  # expected
     pareto_k: float
     largest_weight: float
@@ -37,17 +37,17 @@ class Evidence(NamedTuple):
         )
 
 
-def weigh(log_weights: np.ndarray) -> Evidence:
+def weigh(log_weights: np.ndarray) -> WeightSummary:
     """From draws of the proposal itself."""
     if not np.isfinite(log_weights).any():
-        return Evidence(0.0, np.inf, np.inf, 1.0)
+        return WeightSummary(0.0, np.inf, np.inf, 1.0)
     weights = np.sort(np.exp(log_weights - log_weights.max()))
     weights /= weights.mean()
     # E min(w, w') over pairs: each weight is the lesser one against all that follow it.
     following = np.arange(len(weights))[::-1] + 0.5
     acceptance = 2 * (weights @ following) / len(weights) ** 2
     sticky = weights[weights > STICKY_WEIGHT].sum() / len(weights)
-    return Evidence(acceptance, pareto_k(weights), weights[-1], sticky)
+    return WeightSummary(acceptance, pareto_k(weights), weights[-1], sticky)
 
 
 def pareto_k(ordered: np.ndarray) -> float:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marco.kernels.independence._laplace import Mode
+from marco.kernels.modes._mode import Mode
 from marco.methods.transport._moves import Moves
 from marco.methods.transport._steps import Forecast, Stand
 from marco.runtime._runtime import Runtime

@@ -1,65 +1,87 @@
-"""`sample` for a model on the transport route."""
-
-import dataclasses
-from functools import partial
-from typing import Any
+"""The transport route's sampler."""
 
 import jax
 import numpy as np
 
-from marco.core._keys import INDEX, Stream
+from marco.core._keys import Stream
 from marco.core._model import PyTree
 from marco.core._variables import size, unflatten
 from marco.diagnostics import diagnose
-from marco.kernels._on_host import HostTarget
-from marco.kernels.independence._laplace import Mode
-from marco.methods import _joint
-from marco.methods._job import Job, Run, as_rows
-from marco.methods._tails import endless_tails
-from marco.methods.transport._chain import STATS, Chain, Tuning
+from marco.kernels._density import HostDensity
+from marco.kernels._target import Draws, Target
+from marco.kernels.modes._mode import Mode
+from marco.kernels.modes._search import find_modes
+from marco.methods._job import Job, Report, Sampler
+from marco.methods._joint import JointSampler
+from marco.methods.transport._chain import Chain
 from marco.methods.transport._laplace import Laplace
 from marco.methods.transport._moves import Moves, Transport
 from marco.methods.transport._warmup import first_tuning, warm_up
-from marco.runtime._batching import Batched
-from marco.runtime._storage import InMemory
 
 _BLOCK_NUMBERS, _MOST_BLOCK = 2**20, 250  # x is held for this many draws at a time
 _POOR_ESS = 0.05  # for each draw
 _POOR_ACCEPTANCE = 0.3  # of z
 
 
-def run(transport: Transport, job: Job, method: str) -> Run:
-    if method == "joint":
-        return _on_the_joint(job)
-    _check_request(method, job.kernel)
-    runtime, settings, dim = job.runtime, job.settings, size(job.layout.y)
-    moves = Moves(transport, runtime, dim)
-    read_x = _reader(job) if job.layout.x_variables else None
-    job.y_reader()
-    job.meanwhile()
-    moves.wait()
-    laplace = Laplace(moves, runtime)
-    target = HostTarget(runtime, "the log density", laplace, dim, job.starts)
-    with runtime.phase("warmup"), runtime.bar("warm-up", None) as bar:
-        mode, *others = _find_modes(job, transport, moves, target)
-        tuning = first_tuning(moves, runtime, mode, laplace.anchor)
-        rngs = [
-            np.random.default_rng([settings.seed, Stream.CHAIN, c]) for c in range(settings.chains)
-        ]
-        radius = 2.0 if mode.settled else 0.1  # wider than the posterior, for R-hat's sake
-        chains = [Chain(moves, rng, mode.place(radius * rng.standard_normal(dim))) for rng in rngs]
+def sampler_for(transport: Transport, job: Job) -> Sampler:
+    def start_x(key: jax.Array, y: PyTree) -> PyTree:
+        return unflatten(job.layout.x, 0.1 * jax.random.normal(key, (size(job.layout.x),)))
+
+    if job.method == "joint":
+        return JointSampler(job, start_x)
+    _check_request(job.method, job.kernel)
+    return TransportSampler(transport, job)
+
+
+class TransportSampler:
+    def __init__(self, transport: Transport, job: Job) -> None:
+        self._transport, self._job, self._left = transport, job, job.settings.draws
+        self._moves = Moves(transport, job.runtime, job.dim)
+        self._laplace = Laplace(self._moves, job.runtime)
+        density = HostDensity("the log density", job.dim, self._laplace)
+        self._target = Target(density, job.runtime, job.starts, job.prior())
+        if job.layout.x_variables:
+            job.x_reader()
+
+    def warm_up(self) -> None:
+        moves, runtime, settings = self._moves, self._job.runtime, self._job.settings
+        moves.wait()
         pilot = np.random.default_rng([settings.seed, Stream.PILOT])
-        tuning = warm_up(chains, moves, runtime, tuning, settings.warmup, pilot, bar)
-    runtime.finish_compiling()
-    with runtime.phase("sampling"):
-        y, stats = _draw(job, chains, tuning, read_x)
-    with runtime.phase("conditional"):
-        rows = as_rows(y)
-        doubts = endless_tails(job.model, job.layout.y, target, mode.centre, rows) if dim else []
-        if not doubts and job.model._readout.verify is not None:
-            job.model._readout.verify(unflatten(job.layout.y, rows))
-    reason = "x cannot be integrated out, so it moves through a Gaussian approximation"
-    return Run(y, stats, "transport", reason, doubts + _doubts(y, stats, len(others)))
+        self._modes, self._warnings = self._find_modes(pilot)
+        mode = self._modes[0]
+        tuning = first_tuning(moves, runtime, mode, self._laplace.anchor)
+        radius = 2.0 if mode.settled else 0.1  # wider than the posterior, for R-hat's sake
+        self._chains = []
+        for chain in range(settings.chains):
+            rng = np.random.default_rng([settings.seed, Stream.CHAIN, chain])
+            start = mode.place(radius * rng.standard_normal(self._job.dim))
+            self._chains.append(Chain(moves, rng, start))
+        self._tuning = warm_up(self._chains, moves, runtime, tuning, settings.warmup, pilot)
+
+    def advance(self, steps: int) -> list[Draws]:
+        """A window's length changes its random numbers, so it cannot follow `steps`."""
+        length = np.clip(_BLOCK_NUMBERS // self._transport.x_size, 1, _MOST_BLOCK)
+        steps = int(min(length, self._left))
+        self._left -= steps
+        windows = self._job.runtime.map(lambda c: c.advance(self._tuning, steps), self._chains)
+        return [Draws(window.y, window.stats, window.x) for window in windows]
+
+    def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
+        reason = "x cannot be integrated out, so it moves through a Gaussian approximation"
+        warnings = _doubts(y, stats, len(self._modes) - 1) or self._warnings
+        return Report("transport", reason, warnings, {}, self._target, self._modes[0].centre)
+
+    def _find_modes(self, rng: np.random.Generator) -> tuple[list[Mode], list[str]]:
+        job, transport, moves = self._job, self._transport, self._moves
+        start = job.starts(np.arange(1), 0)
+        if not np.isfinite(value := self._target.values(start)[0]):
+            _refuse_if_separated(transport, moves, start[0])
+        found: tuple[list[Mode], list[str]] = [Mode(start[0], value, np.eye(0), True)], []
+        if job.dim:
+            found = find_modes(self._target, job.settings, rng)
+        y = found[0][0].centre
+        job.runtime.keep("checked", lambda: transport.check(moves.mode(moves.unseen(y), 0.1).x, y))
+        return found
 
 
 def _check_request(method: str, kernel: str) -> None:
@@ -75,25 +97,6 @@ def _check_request(method: str, kernel: str) -> None:
         )
 
 
-def _on_the_joint(job: Job) -> Run:
-    def start(key: jax.Array, y: PyTree) -> PyTree:
-        return unflatten(job.layout.x, 0.1 * jax.random.normal(key, (size(job.layout.x),)))
-
-    origin = job.model._origin._replace(flat=None)  # there is no marginal to search for tails
-    model = dataclasses.replace(job.model, sample_conditional=start, _origin=origin)
-    return _joint.run(job._replace(model=model))
-
-
-def _find_modes(job: Job, transport: Transport, moves: Moves, target: HostTarget) -> list[Mode]:
-    start = job.starts(np.arange(1), 0)
-    if not np.isfinite(value := target.values(start)[0]):
-        _refuse_if_separated(transport, moves, start[0])
-    modes = target.modes(job.settings) if target.dim else [Mode(start[0], value, np.eye(0), True)]
-    y = modes[0].centre
-    job.runtime.keep("checked", lambda: transport.check(moves.mode(moves.unseen(y), 0.1).x, y))
-    return modes
-
-
 def _refuse_if_separated(transport: Transport, moves: Moves, y: np.ndarray) -> None:
     """Newton's method then goes on rising by ever less, at a steady pace."""
     seen = moves.mode(moves.unseen(y), 0.0)
@@ -105,45 +108,6 @@ def _refuse_if_separated(transport: Transport, moves: Moves, y: np.ndarray) -> N
             f"{transport.describe(int(drift.argmax()))}, as it does where a predictor separates "
             "the responses or a group's counts are all zero. Give it a proper prior."
         )
-
-
-def _reader(job: Job) -> Batched:
-    def read(seed: Any, chain: Any, step: Any, x: Any, y: Any) -> dict[str, Any]:
-        values = unflatten(job.layout.x, x), unflatten(job.layout.y, y)
-        return job.read_x((seed, chain, step), *values)
-
-    flat_x = jax.ShapeDtypeStruct((size(job.layout.x),), np.float64)
-    key, total = ("transported x", job.layout.groups), job.settings.chains * job.settings.draws
-    return Batched(job.runtime, read, *[INDEX] * 3, flat_x, job.flat_y, total=total, key=key)
-
-
-def _draw(
-    job: Job, chains: list[Chain], tuning: Tuning, read_x: Batched | None
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    count, draws = len(chains), job.settings.draws
-    y = np.empty((count, draws, *job.flat_y.shape))
-    stats = InMemory(
-        {n: jax.ShapeDtypeStruct((), dtype) for n, dtype in STATS.items()}, count, draws
-    )
-    length = int(np.clip(_BLOCK_NUMBERS // size(job.model._origin.x_like), 1, _MOST_BLOCK))
-
-    def advance(first: int, number: int) -> None:
-        window = chains[number].advance(tuning, min(length, draws - first))
-        steps = first + np.arange(len(window.y))
-        y[number, steps] = window.y
-        stats.write(number * draws + first, window.stats)
-        if read_x is not None and window.x is not None:
-            for start in range(0, len(steps), read_x.rows):
-                part = slice(start, start + read_x.rows)
-                place = (np.full_like(steps[part], value) for value in (job.settings.seed, number))
-                found = read_x.block(*place, steps[part], window.x[part], window.y[part])
-                job.storage.write(number * draws + first + start, found)
-        bar.update(len(steps))
-
-    with job.runtime.bar("sampling", count * draws) as bar:
-        for first in range(0, draws, length):
-            job.runtime.map(partial(advance, first), range(count))
-    return y, stats.arrays()
 
 
 def _doubts(y: np.ndarray, stats: dict[str, np.ndarray], other_modes: int) -> list[str]:

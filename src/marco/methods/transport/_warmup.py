@@ -1,12 +1,11 @@
 """Moves the proposal for y from Laplace's marginal, which may be many sds off, to the true one."""
 
 import numpy as np
-from tqdm import tqdm
 
 from marco.kernels.independence import _proposal
-from marco.kernels.independence._laplace import Mode
 from marco.kernels.independence._proposal import Mixture, Student
 from marco.kernels.independence._refit import refit
+from marco.kernels.modes._mode import Mode
 from marco.methods.transport._anchors import Anchors, fit_anchors
 from marco.methods.transport._chain import Chain, Tuning, Window
 from marco.methods.transport._moves import Moves
@@ -35,7 +34,6 @@ def warm_up(
     tuning: Tuning,
     steps: int,
     rng: np.random.Generator,
-    bar: tqdm,
 ) -> Tuning:
     """Windows stay short while the chains are on their way, and then double."""
     dim, length = len(chains[0].y), _FIRST_WINDOW
@@ -45,7 +43,7 @@ def warm_up(
         rate = min(0.5, 8 / length)
         windows = runtime.map(lambda chain: chain.advance(tuning, length, rate), chains)  # noqa: B023
         steps -= length
-        bar.update(length * len(chains))
+        runtime.progress.update(length * len(chains))
         tuning = _averaged(tuning, windows)
         draws = np.concatenate([window.y for window in windows])
         acceptance, z_acceptance = _acceptance(windows)

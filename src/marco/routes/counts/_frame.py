@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from marco.core._model import Model, Origin, PyTree, Readout
+from marco.core._model import Labels, Model, PyTree, Readout
 from marco.core._variables import unflatten
+from marco.methods._job import Derived, Strategy
 from marco.routes._derivation import Derivation
 from marco.routes._gaussian import checked_leaves, stacked_rows
 from marco.routes._properness import Checks
@@ -24,7 +25,7 @@ class Frame(NamedTuple):
     starts: PyTree
     show: Callable[[PyTree], str]
     readout: Readout
-    origin: Origin
+    labels: Labels
 
     @property
     def y_like(self) -> PyTree:
@@ -53,25 +54,21 @@ class Frame(NamedTuple):
         split: Split,
         log_marginal: Callable[..., Any],
         sample_conditional: Callable[..., Any],
-        verify: Callable[[np.ndarray], None],
+        strategy: Strategy,
         lines: Sequence[str],
         attrs: dict[str, Any],
-        **origin: Any,
     ) -> Model:
         joint = density_in_double(split.log_joint)
         linked = "  not Gaussian: " + ", ".join(split.linked)
         return Model(
-            log_marginal,
-            sample_conditional,
+            Derived(log_marginal, strategy),
+            Derived(sample_conditional, strategy),
             self.init,
             lambda x, y: joint(_checked("x", x, self.x_like), self.y_leaves(y)),
-            _readout=self.readout._replace(verify=lambda ys: verify(self.rows(ys))),
-            _origin=self.origin._replace(
-                summary="\n".join([self.origin.summary, linked, *(f"  {one}" for one in lines)]),
-                attrs={**self.origin.attrs, **attrs},
-                log_marginal=log_marginal,
-                sample_conditional=sample_conditional,
-                **origin,
+            _readout=self.readout,
+            _labels=self.labels._replace(
+                summary="\n".join([self.labels.summary, linked, *(f"  {one}" for one in lines)]),
+                attrs={**self.labels.attrs, **attrs},
             ),
         )
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from marco.kernels._on_host import HostTarget
-from marco.kernels._target import Settings
-from marco.kernels.independence._laplace import Mode
+from marco.kernels._density import HostDensity
+from marco.kernels._target import Settings, Target
+from marco.kernels.modes._mode import Mode
+from marco.kernels.modes._search import find_modes
 from marco.routes.counts._hermite import Rule, rule
 from marco.runtime._runtime import Runtime
 
@@ -58,7 +59,7 @@ class Nodes:
                 return None
             modes = [Mode(starts[0], np.nan, np.eye(0), settled=True)]
             if target.dim:
-                modes = target.modes(Settings(0, 1, 0, 1))
+                modes, _ = find_modes(target, Settings(0, 1, 0, 1), np.random.default_rng(0))
                 if not modes[0].settled:
                     return None
                 outskirts = [_outskirts(target, mode) for mode in modes]
@@ -91,12 +92,12 @@ class Nodes:
             return 0.0
         return float(np.ptp(self.values(nodes, points) - self.values(finer, points)))
 
-    def _target(self, nodes: int, starts: np.ndarray) -> HostTarget:
+    def _target(self, nodes: int, starts: np.ndarray) -> Target:
         def draw_starts(chains: np.ndarray, attempt: int) -> np.ndarray:
             return starts[(chains + attempt) % len(starts)]
 
-        values = partial(self.values, nodes)
-        return HostTarget(Runtime(), "log_marginal", values, starts.shape[1], draw_starts)
+        density = HostDensity("log_marginal", starts.shape[1], partial(self.values, nodes))
+        return Target(density, Runtime(), draw_starts)
 
 
 def room(effects: int) -> int:
@@ -113,7 +114,7 @@ def _spread(errors: np.ndarray) -> float:
     return float(np.ptp(np.append(errors, 0.0)))
 
 
-def _outskirts(target: HostTarget, mode: Mode) -> np.ndarray:
+def _outskirts(target: Target, mode: Mode) -> np.ndarray:
     """The mode, and about the least and greatest value of each coordinate that a run will see."""
     covariance = mode.factor @ mode.factor.T
     ways = covariance / np.sqrt(np.diag(covariance))[:, None]
@@ -127,7 +128,7 @@ def _outskirts(target: HostTarget, mode: Mode) -> np.ndarray:
     return np.concatenate([mode.centre[None], points[drops < 2 * _DROP]])
 
 
-def _has_plateau(target: HostTarget, mode: Mode) -> bool:
+def _has_plateau(target: Target, mode: Mode) -> bool:
     """Whether a coordinate can go far out, with the others following, and lose next to nothing."""
     for row in np.concatenate([mode.factor, -mode.factor]):
         # In the coordinates that whiten the mode: the first axis moves it, and the rest do not.

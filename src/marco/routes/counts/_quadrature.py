@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.core._model import Model, OnHost, PyTree, TooCoarseError
+from marco.core._model import Model, PyTree
+from marco.kernels._density import COSTLY, TracedDensity
+from marco.methods._job import Refit, Strategy
 from marco.routes._derivation import Derivation
 from marco.routes.counts import _rejection
 from marco.routes.counts._frame import Frame
@@ -25,6 +27,7 @@ from marco.runtime._runtime import Runtime
 
 _DIFFERENCES_DIM = 12  # up to here, a fit by differences is quicker than compiling a gradient
 _POINTS_A_CALL = 32
+_NODE_COST = 30  # operations for a row at a node
 
 
 class Quadrature:
@@ -105,7 +108,7 @@ def quadrature_model(
         return otherwise()
     ladder = Nodes(program.values, effects, split.rows)
     most = (most_work / split.rows) ** (1 / effects)
-    found = ladder.foresee(starts, most, flat=bool(frame.origin.flat))
+    found = ladder.foresee(starts, most, flat=bool(frame.labels.flat))
     if found is None:
         return otherwise()
     fewest, mode = found
@@ -127,10 +130,14 @@ def quadrature_model(
         if series is not None:
             values = partial(series.values, values)
 
-        def verify(draws: np.ndarray) -> None:
+        def check(draws: np.ndarray) -> Refit | None:
+            if not frame.dim:
+                return None
             checks.at_draws(draws)
-            if not ladder.suffices(nodes, values, draws):
-                raise TooCoarseError(with_nodes(ladder.needed(nodes, draws), may_fit=False))
+            if ladder.suffices(nodes, values, draws):
+                return None
+            finer = with_nodes(ladder.needed(nodes, draws), may_fit=False)
+            return Refit(finer, "The quadrature is too coarse for where the draws lie.")
 
         def log_marginal(y: PyTree) -> Any:
             return marginal(frame.y_leaves(y))
@@ -144,9 +151,13 @@ def quadrature_model(
         if series is not None:
             lines.append(f"near the mode, a polynomial of degree {series.degree} stands in for it")
         attrs = {"route": "quadrature", "nodes": nodes}
-        functions = log_marginal, sample_conditional, verify
-        smooth = frame.dim <= _DIFFERENCES_DIM
-        on_host = OnHost(values, costly) if runtime.on_cpu else None
-        return frame.model(split, *functions, lines, attrs, by_differences=smooth, on_host=on_host)
+        density = partial(
+            TracedDensity,
+            cost=COSTLY if costly and runtime.on_cpu else _NODE_COST * split.rows * nodes**effects,
+            by_differences=frame.dim <= _DIFFERENCES_DIM,
+            compiled=values if runtime.on_cpu else None,
+        )
+        strategy = Strategy(density, check)
+        return frame.model(split, log_marginal, sample_conditional, strategy, lines, attrs)
 
     return with_nodes(fewest, may_fit=runtime.on_cpu)

@@ -12,15 +12,16 @@ variational one, under which z depends much less on y.
 
 import copy
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.core._model import Lacking, Model
+from marco.core._model import Model
+from marco.methods._job import Strategy
 from marco.methods.transport._moves import Transport
-from marco.methods.transport._run import run
+from marco.methods.transport._run import sampler_for
 from marco.methods.transport._steps import Controls, Moved, Stand
 from marco.routes._derivation import Derivation
 from marco.routes.counts._frame import Frame
@@ -62,10 +63,18 @@ def transport_model(split: Split, derivation: Derivation, frame: Frame) -> Model
         f"route: transport, with the {solver.name} solver. x is a Markov chain, as y is",
     ]
     attrs = {"route": "transport", "solver": solver.name}
-    marginal = Lacking(_LACKING.format("`log_marginal`, and so no evidence"))
-    conditional = Lacking(_LACKING.format("`sample_conditional`"))
-    own = {"sampler": partial(run, transport), "x_like": frame.x_like}
-    return frame.model(split, marginal, conditional, checks.at_draws, lines, attrs, **own)
+    strategy = Strategy(
+        check=checks.at_draws, sampler=partial(sampler_for, transport), x_like=frame.x_like
+    )
+    return frame.model(split, _no_marginal, _no_conditional, strategy, lines, attrs)
+
+
+def _no_marginal(y: Any) -> NoReturn:
+    raise ValueError(_LACKING.format("`log_marginal`, and so no evidence"))
+
+
+def _no_conditional(key: Any, y: Any) -> NoReturn:
+    raise ValueError(_LACKING.format("`sample_conditional`"))
 
 
 def _with_unit_weights(derivation: Derivation, rows: int) -> Derivation:

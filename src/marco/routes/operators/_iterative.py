@@ -18,8 +18,16 @@ from scipy.special import ndtr
 from marco.core._keys import Stream
 from marco.core._model import Model
 from marco.kernels._tabulated import Tabulated
-from marco.methods._job import Job, Run
-from marco.routes.operators._shared import Record, Setting, build_model, first_y, refuse_other_ways
+from marco.kernels._target import Draws
+from marco.methods._job import Job, Report
+from marco.routes.operators._shared import (
+    Setting,
+    build_model,
+    first_y,
+    one_step,
+    refuse_other_ways,
+    report_solves,
+)
 from marco.solvers.operators._conjugate import dots
 from marco.solvers.operators._means import Means
 from marco.solvers.operators._solver import Fluctuation, Solution, Solver
@@ -31,7 +39,8 @@ MOST_REFLECTION = 0.98
 
 def iterative_model(setting: Setting) -> Model:
     route = "iterative, with a preconditioned solve for each draw"
-    sampler, attrs = partial(_run, setting), {"route": "iterative", "solver": "conjugate gradients"}
+    sampler = partial(IterativeSampler, setting)
+    attrs = {"route": "iterative", "solver": "conjugate gradients"}
     return build_model(setting, setting.precisions.guess, sampler, route, attrs)
 
 
@@ -94,46 +103,46 @@ class Chains:
 def _warm_up(chains: Chains, job: Job) -> tuple[float, int]:
     """Runs until the chains have forgotten their starts. Returns `keep`, and the steps taken."""
     levels, seen, missing = np.tile(ndtr([-1.0, 0.0, 1.0]), (len(chains.t), 1)), [], 1.0
-    with job.runtime.bar("warm-up", None) as bar:
-        for step in range(1, job.settings.warmup + 1):
-            seen.append(chains.move(chains.fluctuation(), 0.0, False).table.quantile(levels))
-            bar.update(len(chains.t))
-            if step == ROUND:
-                chains.tune()
-            if step > WINDOW and step % ROUND == 0:
-                low, middle, high = np.reshape(seen[-WINDOW:], (-1, 3)).T
-                missing = middle.var() / np.mean((high - low) ** 2 / 4)
-                if missing < SETTLED:
-                    break
+    for step in range(1, job.settings.warmup + 1):
+        seen.append(chains.move(chains.fluctuation(), 0.0, False).table.quantile(levels))
+        job.runtime.progress.update(len(chains.t))
+        if step == ROUND:
+            chains.tune()
+        if step > WINDOW and step % ROUND == 0:
+            low, middle, high = np.reshape(seen[-WINDOW:], (-1, 3)).T
+            missing = middle.var() / np.mean((high - low) ** 2 / 4)
+            if missing < SETTLED:
+                break
     # −missing would leave no correlation. It is a rough estimate, and too much does less harm.
     return -min(2 * missing, MOST_REFLECTION), len(seen)
 
 
-def _run(setting: Setting, job: Job, method: str) -> Run:
-    refuse_other_ways(job, method)
-    precisions, settings, record = setting.precisions, job.settings, Record(job)
-    rng = np.random.default_rng([settings.seed, Stream.CHAIN])
-    job.y_reader()
-    with job.runtime.phase("warmup"):
+class IterativeSampler:
+    def __init__(self, setting: Setting, job: Job) -> None:
+        refuse_other_ways(job)
+        self._setting, self._job = setting, job
+        self._rng = np.random.default_rng([job.settings.seed, Stream.CHAIN])
+
+    def warm_up(self) -> None:
+        job, precisions = self._job, self._setting.precisions
         noise, prior = precisions.logarithms(first_y(job))
-        chains = Chains(setting, prior - noise + np.zeros(settings.chains), rng)
-        keep, warmup = _warm_up(chains, job) if precisions.inferred else (0.0, 0)
-    total = settings.chains * settings.draws
-    with job.runtime.phase("sampling"), job.runtime.bar("sampling", total) as bar:
-        for step in range(settings.draws):
-            drawn, noise = (
-                chains.fluctuation(),
-                precisions.noise_given(chains.t, chains.misfit, rng),
-            )
-            y, x = precisions.as_y(noise, chains.t), chains.mean + drawn.solution.x / np.sqrt(noise)
-            if precisions.inferred:
-                rate, accepted, mean, _ = chains.move(drawn, keep)
-                stats = {"acceptance_rate": rate, "accepted": accepted}
-            else:
-                mean, stats = chains.first._replace(steps=0), {"acceptance_rate": np.ones(1)}
-            record.add(step, y, x, [drawn.solution, mean], **stats)
-            bar.update(settings.chains)
-    if not precisions.inferred:
-        return record.finish("none", "y is empty", chains.solver, warmup)
-    reason = "there is no determinant, so the precisions move given the residual of a solve"
-    return record.finish("overrelaxed", reason, chains.solver, warmup)
+        t = prior - noise + np.zeros(job.settings.chains)
+        self._chains = Chains(self._setting, t, self._rng)
+        self._keep, self._warmup = _warm_up(self._chains, job) if precisions.inferred else (0.0, 0)
+
+    def advance(self, steps: int) -> list[Draws]:
+        chains, precisions = self._chains, self._setting.precisions
+        drawn = chains.fluctuation()
+        noise = precisions.noise_given(chains.t, chains.misfit, self._rng)
+        y, x = precisions.as_y(noise, chains.t), chains.mean + drawn.solution.x / np.sqrt(noise)
+        if precisions.inferred:
+            rate, accepted, mean, _ = chains.move(drawn, self._keep)
+            stats = {"acceptance_rate": rate, "accepted": accepted}
+        else:
+            mean, stats = chains.first._replace(steps=0), {"acceptance_rate": np.ones(1)}
+        return one_step(y, x, [drawn.solution, mean], **stats)
+
+    def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
+        reason = "there is no determinant, so the precisions move given the residual of a solve"
+        kernel, reason = ("overrelaxed", reason) if y.size else ("none", "y is empty")
+        return report_solves(kernel, reason, stats, self._chains.solver, self._warmup)

@@ -18,8 +18,16 @@ from marco.core._keys import Stream
 from marco.core._model import Model
 from marco.diagnostics import diagnose
 from marco.kernels._stages import second_stage
-from marco.methods._job import Job, Run
-from marco.routes.operators._shared import Record, Setting, build_model, first_y, refuse_other_ways
+from marco.kernels._target import Draws
+from marco.methods._job import Job, Report
+from marco.routes.operators._shared import (
+    Setting,
+    build_model,
+    first_y,
+    one_step,
+    refuse_other_ways,
+    report_solves,
+)
 from marco.routes.operators._surface import Surface
 from marco.solvers.operators._conjugate import dots
 from marco.solvers.operators._operator import Family
@@ -38,7 +46,7 @@ FARTHEST = 7.0  # a normal score
 def parametric_model(setting: Setting, family: Family) -> Model:
     route = "iterative, with delayed acceptance for the operator's parameters"
     attrs = {"route": "iterative", "solver": "conjugate gradients"}
-    sampler = partial(_run, setting, family)
+    sampler = partial(ParametricSampler, setting, family)
     return build_model(setting, setting.precisions.guess, sampler, route, attrs)
 
 
@@ -170,27 +178,26 @@ def _warm_up(chains: Chains, job: Job) -> tuple[Surface | None, int]:
     """Plain steps, in windows, until two in a row have settled. Their solves fit the surrogate."""
     done, calm, offers, centres = 0, 0, [], None
     lengths, dim = iter(FIRST_WINDOWS), len(chains.root)
-    with job.runtime.bar("warm-up", None) as bar:
-        while (length := min(next(lengths, WINDOW), job.settings.warmup - done)) and calm < 2:
-            path = []
-            for step in range(length):
-                move = chains.move(*chains.fluctuation(), None)
-                chains.scale *= np.exp((move.rate - ACCEPTANCE) / (1 + step / 4) ** 0.75)
-                offers.append((move.offer.position.T, move.offer.value))
-                path.append(chains.state.position.T)
-                bar.update(len(move.rate))
-            done += length
-            if length < FIRST_WINDOWS[0]:
-                break
-            draws = np.swapaxes(path, 0, 1)
-            calm = calm + 1 if length == WINDOW and diagnose(draws).rhat.max() < SETTLED else 0
-            centres = draws.mean(axis=1)
-            offsets = (draws - centres[:, None]).reshape(-1, dim)
-            # The old steps keep a share, in case a direction has not been explored.
-            before = np.median(chains.scale) ** 2 * chains.root @ chains.root.T
-            chains.root = np.linalg.cholesky(offsets.T @ offsets / len(offsets) + 0.02 * before)
-            chains.scale[:] = 2.38 / np.sqrt(2 * dim)  # given w, half of the variance is left
-            chains.tune()
+    while (length := min(next(lengths, WINDOW), job.settings.warmup - done)) and calm < 2:
+        path = []
+        for step in range(length):
+            move = chains.move(*chains.fluctuation(), None)
+            chains.scale *= np.exp((move.rate - ACCEPTANCE) / (1 + step / 4) ** 0.75)
+            offers.append((move.offer.position.T, move.offer.value))
+            path.append(chains.state.position.T)
+            job.runtime.progress.update(len(move.rate))
+        done += length
+        if length < FIRST_WINDOWS[0]:
+            break
+        draws = np.swapaxes(path, 0, 1)
+        calm = calm + 1 if length == WINDOW and diagnose(draws).rhat.max() < SETTLED else 0
+        centres = draws.mean(axis=1)
+        offsets = (draws - centres[:, None]).reshape(-1, dim)
+        # The old steps keep a share, in case a direction has not been explored.
+        before = np.median(chains.scale) ** 2 * chains.root @ chains.root.T
+        chains.root = np.linalg.cholesky(offsets.T @ offsets / len(offsets) + 0.02 * before)
+        chains.scale[:] = 2.38 / np.sqrt(2 * dim)  # given w, half of the variance is left
+        chains.tune()
     if centres is None:
         return None, done
     points, values = map(np.concatenate, zip(*offers, strict=True))
@@ -198,24 +205,27 @@ def _warm_up(chains: Chains, job: Job) -> tuple[Surface | None, int]:
     return surface if surface.degree >= 2 else None, done
 
 
-def _run(setting: Setting, family: Family, job: Job, method: str) -> Run:
-    refuse_other_ways(job, method)
-    settings, record = job.settings, Record(job)
-    rng = np.random.default_rng([settings.seed, Stream.CHAIN])
-    job.y_reader()
-    with job.runtime.phase("warmup"):
-        chains = Chains(setting, family, first_y(job), rng)
-        surrogate, warmup = _warm_up(chains, job)
-    total = settings.chains * settings.draws
-    with job.runtime.phase("sampling"), job.runtime.bar("sampling", total) as bar:
-        for step in range(settings.draws):
-            drawn, problem = chains.fluctuation()
-            y, x = chains.draw(drawn)
-            move = chains.move(drawn, problem, None if rng.random() < PLAIN_SHARE else surrogate)
-            stats = {"acceptance_rate": move.rate, "accepted": move.accepted}
-            record.add(step, y, x, [drawn.solution, move.mean], **stats)
-            bar.update(settings.chains)
-    if surrogate is None:
-        return record.finish("rwm", "warm-up was too short for a surrogate", chains.solver, warmup)
-    reason = f"the surrogate is a polynomial of degree {surrogate.degree}, fitted in warm-up"
-    return record.finish("delayed", reason, chains.solver, warmup)
+class ParametricSampler:
+    def __init__(self, setting: Setting, family: Family, job: Job) -> None:
+        refuse_other_ways(job)
+        self._setting, self._family, self._job = setting, family, job
+        self._rng = np.random.default_rng([job.settings.seed, Stream.CHAIN])
+
+    def warm_up(self) -> None:
+        self._chains = Chains(self._setting, self._family, first_y(self._job), self._rng)
+        self._surrogate, self._warmup = _warm_up(self._chains, self._job)
+
+    def advance(self, steps: int) -> list[Draws]:
+        drawn, problem = self._chains.fluctuation()
+        y, x = self._chains.draw(drawn)
+        surrogate = None if self._rng.random() < PLAIN_SHARE else self._surrogate
+        move = self._chains.move(drawn, problem, surrogate)
+        stats = {"acceptance_rate": move.rate, "accepted": move.accepted}
+        return one_step(y, x, [drawn.solution, move.mean], **stats)
+
+    def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
+        kernel, reason = "rwm", "warm-up was too short for a surrogate"
+        if self._surrogate is not None:
+            kernel, degree = "delayed", self._surrogate.degree
+            reason = f"the surrogate is a polynomial of degree {degree}, fitted in warm-up"
+        return report_solves(kernel, reason, stats, self._chains.solver, self._warmup)

@@ -1,16 +1,19 @@
 """What the routes share: the `Model` around a sampler, and the record of a chain of solves."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
-from marco.core._model import Axes, Lacking, Model, Origin, Readout
+from marco.core._model import Axes, DerivedInit, Labels, Model, Readout
 from marco.core._variables import flatten_on_host, unflatten
-from marco.methods._job import Job, Run, as_rows
+from marco.kernels._density import TracedDensity
+from marco.kernels._target import Draws
+from marco.methods._job import Batches, Derived, Job, Report, Sampler, Strategy
 from marco.routes.operators._precisions import NAMES, Gamma, Precisions
 from marco.solvers.operators._problem import Problem
 from marco.solvers.operators._solver import Solution, Solver
@@ -31,11 +34,12 @@ class Setting(NamedTuple):
 def build_model(
     setting: Setting,
     centre: tuple[float, float],
-    sampler: Callable[[Job, str], Run],
+    sampler: Callable[[Job], Sampler],
     route: str,
     attrs: dict[str, Any],
     functions: tuple[Callable[..., Any], Callable[..., Any]] | None = None,
     verify: Callable[[dict[str, np.ndarray]], None] = lambda y: None,
+    conditional: Callable[[Job], Batches] | None = None,
 ) -> Model:
     """y holds the logarithms of the inferred precisions, and the parameters as they are.
 
@@ -47,6 +51,7 @@ def build_model(
         attrs: For the result.
         functions: `log_marginal` and `sample_conditional`, if the route has them.
         verify: Gets every kept y.
+        conditional: Draws x, unless it comes with the sampler's steps.
     """
     problem, precisions = setting.problem, setting.precisions
     tables = {name: law.ppf(ndtr(START_SCORES)) for name, law in setting.parameters.items()}
@@ -64,20 +69,11 @@ def build_model(
     def through(function: Callable[[Any], Any], y: dict[str, Any]) -> dict[str, Any]:
         return {name: function(value) if name in NAMES else value for name, value in y.items()}
 
-    def check(y: dict[str, np.ndarray]) -> None:
+    def check(draws: np.ndarray) -> None:
+        y = unflatten(dict.fromkeys(tables, np.zeros(())), draws)
         verify(y)
         precisions.warn_if_sensitive(y)
 
-    log_marginal, sample_conditional = functions or (
-        Lacking(
-            "This model has no `log_marginal`, and so no evidence: the iterative route never "
-            'computes a determinant. Pass route="spectral", where the operator has no parameters.'
-        ),
-        Lacking(
-            "This model has no `sample_conditional`: the iterative route draws x within its own "
-            "chain. Use `marco.sample`, with the precisions fixed for draws at one value of them."
-        ),
-    )
     laws = {name: _in_words(law) for name, law in precisions.laws.items()}
     laws |= {name: f"{law.dist.name} prior" for name, law in setting.parameters.items()}
     flat = problem.prior.null.shape[1]
@@ -91,28 +87,42 @@ def build_model(
         f"  route: {route}",
     ]
     by_default = any(law.by_default for law in precisions.inferred.values())
-    origin = Origin(
+    labels = Labels(
         "\n".join(lines),
         {**attrs, "adjoint_mismatch": setting.mismatch} | {f"{n}_law": laws[n] for n in NAMES},
         Axes({"x": ()}),
         flat=(),
         improper=("x",) * bool(flat),
         unnormalised="its default priors were scaled to the data" * by_default,
-        sampler=sampler,
-        x_like=jax.ShapeDtypeStruct(problem.prior.shape, np.float64),
-        log_marginal=log_marginal,
-        sample_conditional=sample_conditional,
-        init=init,
-        start=lambda rng: spread(rng.uniform(-1.5, 1.5, len(tables)), np),
-        unconstrain=lambda values, y: y | through(jnp.log, values),
-        by_differences=True,
     )
-    no_joint = Lacking(
-        'A model from an operator has no `log_joint`, which method="joint" needs: JAX cannot '
-        "differentiate most operators, and x is drawn exactly anyway. Leave `method` out."
+    density = partial(TracedDensity, by_differences=True)
+    x_like = jax.ShapeDtypeStruct(problem.prior.shape, np.float64)
+    strategy = Strategy(density, check, sampler, conditional, x_like=x_like)
+    log_marginal, sample_conditional = functions or (_no_marginal, _no_conditional)
+    return Model(
+        Derived(log_marginal, strategy),
+        Derived(sample_conditional, strategy),
+        DerivedInit(init, lambda rng: spread(rng.uniform(-1.5, 1.5, len(tables)), np)),
+        _readout=Readout(
+            (lambda y: through(jnp.exp, y)) if tables else None,
+            unconstrain=lambda values, y: y | through(jnp.log, values),
+        ),
+        _labels=labels,
     )
-    readout = Readout((lambda y: through(jnp.exp, y)) if tables else None, None, check)
-    return Model(log_marginal, sample_conditional, init, no_joint, _readout=readout, _origin=origin)
+
+
+def _no_marginal(y: Any) -> NoReturn:
+    raise ValueError(
+        "This model has no `log_marginal`, and so no evidence: the iterative route never "
+        'computes a determinant. Pass route="spectral", where the operator has no parameters.'
+    )
+
+
+def _no_conditional(key: Any, y: Any) -> NoReturn:
+    raise ValueError(
+        "This model has no `sample_conditional`: the iterative route draws x within its own "
+        "chain. Use `marco.sample`, with the precisions fixed for draws at one value of them."
+    )
 
 
 def _in_words(law: float | Gamma) -> str:
@@ -125,16 +135,8 @@ def first_y(job: Job) -> dict[str, np.ndarray]:
     return unflatten(job.layout.y, job.starts(np.arange(job.settings.chains), 0))
 
 
-def verified(job: Job, y: dict[str, np.ndarray]) -> np.ndarray:
-    """Flat y, from variables [chain, draw]."""
-    flat = flatten_on_host(y, (job.settings.chains, job.settings.draws))
-    assert job.model._readout.verify is not None
-    job.model._readout.verify(unflatten(job.layout.y, as_rows(flat)))
-    return flat
-
-
-def refuse_other_ways(job: Job, method: str) -> None:
-    for name, value, usual in (("method", method, "marco"), ("kernel", job.kernel, "auto")):
+def refuse_other_ways(job: Job) -> None:
+    for name, value, usual in (("method", job.method, "marco"), ("kernel", job.kernel, "auto")):
         if value != usual:
             raise ValueError(
                 f'{name}="{value}" needs the marginal density, and the iterative route has none: '
@@ -143,36 +145,25 @@ def refuse_other_ways(job: Job, method: str) -> None:
             )
 
 
-class Record:
-    """The draws of chains that advance side by side. x goes straight to the storage."""
+def one_step(y: dict, x: np.ndarray, solves: list[Solution], **stats: Any) -> list[Draws]:
+    """Of chains that advance side by side, a column of x each."""
+    chains = x.shape[1]
+    stats["solve_error"] = np.max([solve.error for solve in solves], axis=0)
+    stats["solve_steps"] = np.int64(sum(solve.steps for solve in solves))
+    columns = {name: np.broadcast_to(value, chains)[:, None] for name, value in stats.items()}
+    flat = flatten_on_host(y, (chains, 1))
+    return [
+        Draws(flat[chain], {name: s[chain] for name, s in columns.items()}, x[None, :, chain])
+        for chain in range(chains)
+    ]
 
-    def __init__(self, job: Job) -> None:
-        self._job, self._shape = job, (job.settings.chains, job.settings.draws)
-        self._y: dict[str, np.ndarray] = {}
-        self._stats: dict[str, np.ndarray] = {}
 
-    def add(self, step: int, y: dict, x: np.ndarray, solves: list[Solution], **stats: Any) -> None:
-        stats["solve_error"] = np.max([solve.error for solve in solves], axis=0)
-        stats["solve_steps"] = np.int64(sum(solve.steps for solve in solves))
-        for kept, new in ((self._y, y), (self._stats, stats)):
-            for name, value in new.items():
-                if name not in kept:
-                    kept[name] = np.empty(self._shape, value.dtype)
-                kept[name][:, step] = value
-        for chain in range(self._shape[0] if self._job.layout.x_variables else 0):
-            draw = x[:, chain].reshape(1, *self._job.layout.x.shape)
-            self._job.storage.write(chain * self._shape[1] + step, {"x": draw})
-
-    def finish(self, kernel: str, reason: str, solver: Solver, warmup: int) -> Run:
-        worst, doubts = self._stats["solve_error"].max(), []
-        if worst > DOUBTFUL_ERROR:
-            doubts.append(
-                f"Some solves stopped short, with an error of up to {worst:.2g} posterior sds. "
-                "Rounding in the operator is the usual cause: compute it in float64."
-            )
-        attrs = {
-            "preconditioner": solver.name,
-            "solves": solver.solves,
-            "warmup_steps": warmup,
-        }
-        return Run(verified(self._job, self._y), self._stats, kernel, reason, doubts, attrs)
+def report_solves(kernel: str, reason: str, stats: dict, solver: Solver, warmup: int) -> Report:
+    worst, warnings = stats["solve_error"].max(), []
+    if worst > DOUBTFUL_ERROR:
+        warnings.append(
+            f"Some solves stopped short, with an error of up to {worst:.2g} posterior sds. "
+            "Rounding in the operator is the usual cause: compute it in float64."
+        )
+    attrs = {"preconditioner": solver.name, "solves": solver.solves, "warmup_steps": warmup}
+    return Report(kernel, reason, warnings, attrs)

@@ -9,12 +9,15 @@ import numpy as np
 
 from marco.core._keys import Stream
 from marco.core._model import Model
-from marco.core._variables import unflatten
+from marco.core._variables import flatten_on_host, unflatten
 from marco.core._warnings import ConvergenceWarning, warn
 from marco.kernels._tabulated import Tabulated
-from marco.methods._job import Job, Run, as_rows, run_marginal
+from marco.kernels._target import Draws
+from marco.kernels.independence._acceptance import decide
+from marco.methods._job import Batches, Job, Report, Sampler
+from marco.methods._marginal import MarginalSampler
 from marco.routes.operators._precisions import Precisions
-from marco.routes.operators._shared import Setting, build_model, verified
+from marco.routes.operators._shared import Setting, build_model
 from marco.runtime._host import on_host
 from marco.runtime._precision import density_in_double, in_double
 from marco.runtime._random import normal
@@ -106,9 +109,10 @@ def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool) -> Mode
     if low_rank:
         attrs["truncation_bound"] = bound = float(truncation(spectrum, noise, t)) / 2
         route += f". What it leaves out moves the log marginal by under {bound:.1g}"
-    sampler = partial(_run, problem, spectrum, precisions)
+    sampler = partial(_sampler, spectrum, precisions)
+    conditional_for = partial(_conditional, problem, spectrum, precisions)
     centre, functions = (np.log(noise), np.log(noise) + t), (log_marginal, sample_conditional)
-    return build_model(setting, centre, sampler, route, attrs, functions, verify)
+    return build_model(setting, centre, sampler, route, attrs, functions, verify, conditional_for)
 
 
 def _draw(
@@ -119,64 +123,53 @@ def _draw(
     return x.reshape(-1, *problem.prior.shape)
 
 
-def _run(
-    problem: Problem, spectrum: Spectrum, precisions: Precisions, job: Job, method: str
-) -> Run:
+def _sampler(spectrum: Spectrum, precisions: Precisions, job: Job) -> Sampler:
     if job.stepwise:
         raise ValueError("The spectral route draws x in batches alone. Leave `stepwise` out.")
     if job.kernel == "auto" and precisions.inferred:
-        job.y_reader()
-        result = _by_table(spectrum, precisions, job)
-    else:
-        result = run_marginal(job, lambda *_: None)
-        if not precisions.inferred:
-            verified(job, {})
-    if job.layout.x_variables:
-        fresh = np.ones(result.y.shape[:2], bool)
-        if method == "oneblock" and result.y.size:
-            fresh[:, 1:] = (result.y[:, 1:] != result.y[:, :-1]).any(axis=2)
-        _draw_all(partial(_draw, problem, spectrum, precisions), job, as_rows(result.y), fresh)
-    return result
+        return TabulatedSampler(spectrum, precisions, job)
+    return MarginalSampler(job)
 
 
-def _by_table(spectrum: Spectrum, precisions: Precisions, job: Job) -> Run:
-    """Independence Metropolis–Hastings on log α. It starts from a proposal, so needs no warm-up."""
-    chains, draws = job.settings.chains, job.settings.draws
-    rng = np.random.default_rng([job.settings.seed, Stream.CHAIN])
-    with job.runtime.phase("warmup"):
-        table = tabulate(spectrum, precisions)
-    with job.runtime.phase("sampling"):
-        offers = table.quantile(rng.random((1, (draws + 1) * chains)))
-        values = log_ratio_density(spectrum, precisions, offers[0])
-        weights = (values - table.log_density(offers)[0]).reshape(-1, chains)
-        bars, rates = rng.random((draws, chains)), np.empty((draws, chains))
-        held, lanes = np.zeros((draws + 1, chains), int), np.arange(chains)
-        for step in range(draws):
-            rates[step] = np.exp(np.minimum(weights[step + 1] - weights[held[step], lanes], 0))
-            held[step + 1] = np.where(bars[step] < rates[step], step + 1, held[step])
-        kept = (held[1:] * chains + lanes).T
-        t = offers[0, kept]
+class TabulatedSampler:
+    """Independence Metropolis–Hastings on log α. It starts from a proposal: nothing is tuned."""
+
+    def __init__(self, spectrum: Spectrum, precisions: Precisions, job: Job) -> None:
+        self._spectrum, self._precisions, self._settings = spectrum, precisions, job.settings
+
+    def warm_up(self) -> None:
+        self._table = tabulate(self._spectrum, self._precisions)
+
+    def advance(self, steps: int) -> list[Draws]:
+        """The whole run at once, which takes milliseconds."""
+        spectrum, precisions, table = self._spectrum, self._precisions, self._table
+        seed, chains, _, draws = self._settings
+        rng = np.random.default_rng([seed, Stream.CHAIN])
+        (offers,) = table.quantile(rng.random((1, (draws + 1) * chains)))
+        values = log_ratio_density(spectrum, precisions, offers)
+        weights = (values - table.log_density(offers[None])[0]).reshape(-1, chains)
+        decisions = decide(weights[0], weights[1:], -rng.standard_exponential((draws, chains)))
+        numbers = np.arange(len(offers)).reshape(-1, chains)
+        kept = decisions.path(numbers[0], numbers[1:]).T
+        t = offers[kept]
         parts = np.array_split(np.exp(t).ravel(), -(-t.size // MOST_ROWS))
         misfit = np.concatenate([spectrum.misfit(part) for part in parts]).reshape(t.shape)
-        y = verified(job, precisions.as_y(precisions.noise_given(t, misfit, rng), t))
-    stats = {"acceptance_rate": rates.T, "accepted": (bars < rates).T, "lp": values[kept]}
-    return Run(y, stats, "independence", "the marginal of the precisions' ratio is tabulated", [])
+        y = flatten_on_host(precisions.as_y(precisions.noise_given(t, misfit, rng), t), t.shape)
+        stats = {"acceptance_rate": decisions.rate.T, "accepted": decisions.accepted.T}
+        stats["lp"] = values[kept]
+        return [Draws(y[c], {name: s[c] for name, s in stats.items()}) for c in range(chains)]
+
+    def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
+        return Report("independence", "the marginal of the precisions' ratio is tabulated", [])
 
 
-def _draw_all(draw: Any, job: Job, y: np.ndarray, fresh: np.ndarray) -> None:
-    """Where `fresh` is false, the draw before is made again, from its own stream."""
+def _conditional(problem: Problem, spectrum: Spectrum, precisions: Precisions, job: Job) -> Batches:
     size, seed = int(np.prod(job.layout.x.shape)), job.settings.seed
-    sources = np.maximum.accumulate(fresh.ravel() * np.arange(fresh.size))
-    rows = job.batch_size or int(np.clip(BLOCK_NUMBERS // size, 1, MOST_ROWS))
 
-    def store_block(first: int) -> None:
-        here, repeats = np.unique(sources[first : first + rows], return_inverse=True)
-        normals = np.empty((len(here), size))
-        for row, place in zip(normals, here, strict=True):
-            stream = [seed, Stream.CONDITIONAL, *divmod(place, job.settings.draws)]
-            np.random.default_rng(stream).standard_normal(out=row)
-        job.storage.write(first, {"x": draw(unflatten(job.layout.y, y[here]), normals)[repeats]})
-        bar.update(len(repeats))
+    def make(chains: np.ndarray, steps: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
+        normals = np.empty((len(y), size))
+        for row, chain, step in zip(normals, chains, steps, strict=True):
+            np.random.default_rng([seed, Stream.CONDITIONAL, chain, step]).standard_normal(out=row)
+        return {"x": _draw(problem, spectrum, precisions, unflatten(job.layout.y, y), normals)}
 
-    with job.runtime.phase("conditional"), job.runtime.bar("drawing x", fresh.size) as bar:
-        job.runtime.map(store_block, range(0, fresh.size, rows))
+    return Batches(job.batch_size or int(np.clip(BLOCK_NUMBERS // size, 1, MOST_ROWS)), make)

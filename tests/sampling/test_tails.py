@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -11,9 +10,10 @@ from numpyro import factor, sample
 
 import marco
 from marco.kernels._target import Settings
-from marco.methods._job import marginal_target
-from marco.methods._tails import endless_tails
-from marco.runtime._runtime import Runtime, working
+from marco.methods._job import Job
+from marco.runtime._runtime import Runtime
+from marco.sampling._inspection import inspected
+from marco.sampling._tails import endless_tails
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -36,13 +36,12 @@ def schools(prior, effect, logarithm=True, tie=0.0):
     return marco.from_numpyro(program, marginalize=["a", "mu"])
 
 
-def doubts(model, centre, sd):
+def warned(model, centre, sd):
     """What the search makes of draws with this centre and sd."""
-    with working():
-        like = jax.eval_shape(model.init, jax.random.key(0))
-        target = marginal_target(model, like, Runtime(), None, Settings(0, 1, 1, 1))
+    with inspected(model, runtime := Runtime(), ()) as layout:
+        job = Job(model, layout, Settings(0, 1, 1, 1), runtime, None)
         draws = centre + sd * np.array([[-1.0], [1.0]])
-        return " ".join(endless_tails(model, like, target, np.array([centre]), draws))
+        return " ".join(endless_tails(job, job.marginal(), np.array([centre]), draws))
 
 
 @pytest.mark.slow
@@ -70,7 +69,7 @@ def test_a_flat_prior_on_the_scale_itself_gains_no_warning():
     ],
 )
 def test_derived_tails(arguments, centre, sd, words):
-    found = doubts(schools(*arguments), centre, sd)
+    found = warned(schools(*arguments), centre, sd)
     assert words in found
     assert bool(found) == bool(words)
 
@@ -90,5 +89,5 @@ def test_derived_tails(arguments, centre, sd, words):
 )
 def test_hand_written_tails(density, centre, sd, endless):
     assert (
-        bool(doubts(marco.Model(density, print, lambda key: jnp.zeros(())), centre, sd)) == endless
+        bool(warned(marco.Model(density, print, lambda key: jnp.zeros(())), centre, sd)) == endless
     )

@@ -1,87 +1,23 @@
-"""The target's modes and their shapes, found from several starts.
+"""A mode and its shape by L-BFGS, for a target whose values are cheap or whose y is long.
 
 Shapes come from differences across about one sd, not from the Hessian at the mode. For a Gaussian
 the two agree, and the former still means something at a flat top, a kink or an edge.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from marco.kernels._target import Target
+from marco.kernels.modes._mode import Mode
 
-FEWEST_STARTS = 8
-FAR_RADII = (5.0, 15.0, 15.0, 50.0)  # in sds of the first mode; each gives two opposite starts
-MOST_MODES = 8
-NEGLIGIBLE_MASS = 1e-5
 SURVEY_ROUNDS = 8
 CLIMB_STEPS = 200
 BRACKET_STEPS = 40
-DIP = 0.05  # a shallower valley in the log-density does not part two modes
 
 
-class Mode(NamedTuple):
-    centre: np.ndarray
-    value: float
-    factor: np.ndarray  # the covariance is factor @ factor.T
-    settled: bool  # the search converged
-    finds: int = 1  # how many starts led here
-
-    @property
-    def log_mass(self) -> float:
-        return self.value + np.linalg.slogdet(self.factor)[1]
-
-    def whiten(self, positions: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.factor, (positions - self.centre).T).T
-
-    def place(self, z: np.ndarray) -> np.ndarray:
-        return self.centre + z @ self.factor.T
-
-
-def find_modes(target: Target, chains: int, rng: np.random.Generator) -> list[Mode]:
-    """The modes that hold any mass, the heaviest first."""
-    count = max(chains, FEWEST_STARTS)
-    starts, values, *_ = target.starts(count, gradient=not target.by_differences)
-    best = int(values.argmax())
-    first = _survey(target, _climb(target, starts[best], np.eye(target.dim))[0])
-    if not first.settled:
-        return [first]
-    # The user's starts may all lie in one basin.
-    far = rng.choice([-1.0, 1.0], (len(FAR_RADII), target.dim)) * np.array(FAR_RADII)[:, None]
-    others = [*np.delete(starts, best, axis=0), *first.place(np.concatenate([far, -far]))]
-    summits = target.runtime.map(lambda start: _climb(target, start, first.factor, first), others)
-
-    modes = [first]
-    for summit, value in summits:
-        too_low = value < max(mode.value for mode in modes) - 15 - 3 * target.dim
-        if too_low or credit(target, modes, summit, value) or len(modes) == MOST_MODES:
-            continue
-        new = _survey(target, summit, first.factor)
-        if new.settled and not credit(target, modes, new.centre, new.value):
-            modes.append(new)
-    return heaviest(modes)
-
-
-def heaviest(modes: list[Mode]) -> list[Mode]:
-    modes = sorted(modes, key=lambda mode: -mode.log_mass)
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + np.log(NEGLIGIBLE_MASS)]
-
-
-def credit(target: Target, modes: list[Mode], point: np.ndarray, value: float) -> bool:
-    """Count `point` for the first mode from which no valley parts it, if there is one."""
-    fractions = np.array([0.01, 0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 0.99])[:, None]
-    for i, mode in enumerate(modes):
-        if np.linalg.norm(mode.whiten(point)) > 0.5:
-            between = target.values(point + fractions * (mode.centre - point))
-            if between.min() < min(value, mode.value) - DIP or value > mode.value + 1:
-                continue
-        modes[i] = mode._replace(finds=mode.finds + 1)
-        return True
-    return False
-
-
-def _climb(
+def climb(
     target: Target, start: np.ndarray, frame: np.ndarray, known: Mode | None = None
 ) -> tuple[np.ndarray, float]:
     """The best point that L-BFGS visits in the coordinates `frame`. It stops at `known`."""
@@ -90,7 +26,7 @@ def _climb(
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, highest
         point = start + frame @ z
-        (value,), (gradient,) = target.slopes(point[None], frame)
+        (value,), (gradient,) = target.derivatives(point[None], frame)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             # A finite wall: L-BFGS cannot step back from infinity.
             return min(1e3 + abs(highest) - highest, 1e300), np.zeros_like(z)
@@ -110,16 +46,16 @@ def _climb(
     return best, highest
 
 
-def _survey(target: Target, point: np.ndarray, frame: np.ndarray | None = None) -> Mode:
+def survey(target: Target, point: np.ndarray, frame: np.ndarray | None = None) -> Mode:
     """Measure the shape and climb in it, in turns, until neither changes."""
     frame = np.eye(target.dim) if frame is None else frame
     value = float(target.values(point[None])[0])
     for _ in range(SURVEY_ROUNDS):
-        steps, slopes = _bracket(target, point, value, frame)
+        steps, falls = _bracket(target, point, value, frame)
         if not np.isfinite(steps).all():
             break
         frame = frame * steps
-        curvature = slopes * steps
+        curvature = falls * steps
         usable = np.isfinite(curvature).all(axis=1) & (np.diag(curvature) > 0)
         scale = np.sqrt(np.where(usable, np.diag(curvature), 1))
         correlation = np.where(np.outer(usable, usable), curvature / np.outer(scale, scale), 0)
@@ -128,7 +64,7 @@ def _survey(target: Target, point: np.ndarray, frame: np.ndarray | None = None) 
         # The symmetric root keeps the frame as near to the model's own axes as it can be.
         frame = frame @ (axes / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-8))) @ axes.T
         before = value
-        point, value = _climb(target, point, frame)
+        point, value = climb(target, point, frame)
         if value - before < 0.05 and eigenvalues[0] > 0.4 and eigenvalues[-1] < 2.5:
             return Mode(point, value, frame, settled=True)
     return Mode(point, value, np.eye(target.dim), settled=False)
@@ -138,14 +74,14 @@ def _bracket(
     target: Target, point: np.ndarray, value: float, frame: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Per column of `frame`: the step that lowers the log-density by ½, or NaN if none does, and
-    half the fall of the slopes along `frame` from minus that step to plus it."""
+    half the fall of the derivatives along `frame` from minus that step to plus it."""
     dim = target.dim
     steps, short, long = np.ones(dim), np.zeros(dim), np.full(dim, np.inf)
-    slopes, searching = np.zeros((dim, dim)), np.arange(dim)
+    falls, searching = np.zeros((dim, dim)), np.arange(dim)
     for _ in range(BRACKET_STEPS):
         tried = steps[searching]
         offsets = (frame[:, searching] * tried).T
-        values, gradients = target.slopes(
+        values, gradients = target.derivatives(
             point + np.concatenate([offsets, -offsets]), frame * steps
         )
         gradients = gradients / steps
@@ -160,9 +96,9 @@ def _bracket(
         guess = tried * change
         guess = np.where(close | (low == 0) | (high == np.inf), guess, np.sqrt(low * high))
         steps[searching] = guess
-        slopes[searching] = (gradients[1] - gradients[0]) / 2 * (guess / tried)[:, None]
+        falls[searching] = (gradients[1] - gradients[0]) / 2 * (guess / tried)[:, None]
         searching = searching[~close & (high > 1.2 * low)]
         if not len(searching):
             break
     steps[searching] = np.nan
-    return steps, slopes
+    return steps, falls

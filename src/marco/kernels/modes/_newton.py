@@ -1,20 +1,14 @@
-"""The modes of a costly target from few values: Newton's method on differences across an sd.
+"""A mode of a costly target from few values: Newton's method on differences across an sd.
 
 Each step's values are independent of each other, so they keep every core busy.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from marco.kernels._target import Settings, Target
-from marco.kernels.independence._laplace import FEWEST_STARTS, Mode, credit, heaviest
-
-Evaluate = Callable[[np.ndarray], np.ndarray]
+from marco.kernels._density import Values
+from marco.kernels.modes._mode import Mode
 
 STEPS = 40
-DRAWS_A_START = 1000  # a further search for a mode costs about a tenth as many values
-MOST_STARTS = 4
 FIRST_WIDTH, FIRST_REACH = 0.1, 1.0  # in y's own units, which are mostly logarithms
 MOST_WIDENING = 3.0
 BOTH_DIAGONALS = 6  # up to this many dimensions
@@ -23,38 +17,22 @@ ARRIVED = 0.1  # what Newton's step may still promise to gain
 NEAR = 4.0  # sds from a known mode
 
 
-def few_modes(target: Target, settings: Settings, evaluate: Evaluate) -> list[Mode]:
-    """The modes that a few of the starts lead to, or none if no search settles."""
-    starts, values = target.starts(max(settings.chains, FEWEST_STARTS), gradient=False)
-    count = int(np.clip(1 + settings.chains * settings.draws // DRAWS_A_START, 2, MOST_STARTS))
-    chosen = [int(values.argmax())]
-    while len(chosen) < count:  # each as far as can be from the others
-        distances = np.linalg.norm(starts[:, None] - starts[chosen], axis=2).min(axis=1)
-        chosen.append(int(distances.argmax()))
-    modes: list[Mode] = []
-    for start in dict.fromkeys(chosen):
-        found = _ascend(evaluate, starts[start], values[start], modes)
-        if found is not None and not credit(target, modes, found.centre, found.value):
-            modes += [found] * found.settled
-    return heaviest(modes) if modes else []
-
-
-def _ascend(evaluate: Evaluate, point: np.ndarray, value: float, known: list[Mode]) -> Mode | None:
+def ascend(evaluate: Values, point: np.ndarray, value: float, known: list[Mode]) -> Mode | None:
     """It stops unsettled near a known mode."""
     frame, reach = FIRST_WIDTH * np.eye(len(point)), FIRST_REACH
     for _ in range(STEPS):
         for mode in known:
             if np.linalg.norm(mode.whiten(point)) < NEAR:
                 return Mode(point, value, frame, settled=False)
-        slope, curvature = _shape(evaluate, point, value, frame)
+        gradient, curvature = _shape(evaluate, point, value, frame)
         if not np.isfinite(curvature).all():
             frame = frame / 4
             continue
         eigenvalues, axes = np.linalg.eigh(curvature)
         fits = eigenvalues[0] > 0.4 and eigenvalues[-1] < 2.5
         sizes = np.maximum(np.abs(eigenvalues), 1e-12)
-        step = _within(reach, frame @ axes, slope @ axes, sizes)
-        promise = np.sum((slope @ axes) ** 2 / sizes) / 2
+        step = _within(reach, frame @ axes, gradient @ axes, sizes)
+        promise = np.sum((gradient @ axes) ** 2 / sizes) / 2
         frame = frame @ (axes * np.minimum(sizes**-0.5, MOST_WIDENING)) @ axes.T
         for lengths in LENGTHS[: 1 if promise < 1 else None]:
             tried = point + np.outer(lengths, step)
@@ -72,9 +50,9 @@ def _ascend(evaluate: Evaluate, point: np.ndarray, value: float, known: list[Mod
 
 
 def _shape(
-    evaluate: Evaluate, point: np.ndarray, value: float, frame: np.ndarray
+    evaluate: Values, point: np.ndarray, value: float, frame: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slope, and minus the second derivatives, along the columns of `frame`."""
+    """The gradient, and minus the second derivatives, along the columns of `frame`."""
     dim = len(point)
     axes, (i, j) = np.eye(dim), np.triu_indices(dim, 1)
     signs = (1, -1) if dim <= BOTH_DIAGONALS else (1,)
@@ -87,11 +65,11 @@ def _shape(
     return (sides[1] - sides[0]) / 2, curvature
 
 
-def _within(reach: float, axes: np.ndarray, slope: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _within(reach: float, axes: np.ndarray, gradient: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Newton's step, damped until no coordinate moves further than `reach`."""
     damping, metric = 0.0, axes.T @ axes
     while True:
-        step = axes @ np.linalg.solve(np.diag(sizes) + damping * metric, slope)
+        step = axes @ np.linalg.solve(np.diag(sizes) + damping * metric, gradient)
         if not np.abs(step).max() > reach:
             return step
-        damping = max(2 * damping, 1e-3 * np.abs(slope).max() / np.abs(axes).max() / reach)
+        damping = max(2 * damping, 1e-3 * np.abs(gradient).max() / np.abs(axes).max() / reach)

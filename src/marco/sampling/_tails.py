@@ -4,14 +4,12 @@ A flat prior on a log scale is the usual cause. The chains then drift until the 
 never find the endless part at all, and R-hat is fine either way.
 """
 
-import math
-
 import numpy as np
 
 from marco.core._arguments import listed
-from marco.core._model import Model, PyTree
-from marco.core._variables import named
-from marco.kernels._target import Target
+from marco.core._variables import coordinate_names
+from marco.kernels._density import Density
+from marco.methods._job import Derived, Job
 
 NEAR = 2.0 ** np.arange(12)  # on a log scale, these reach past the range of the floats
 FAR = np.array([1e4, 1e6, 1e8])  # times the sd, where that is above one
@@ -22,15 +20,12 @@ EXPONENTS = (85.0, 4000.0)  # about where the powers of exp(y) overflow
 LEVEL = 1e-7  # a slope that is rounding error
 
 
-def endless_tails(
-    model: Model, like: PyTree, target: Target, best: np.ndarray, draws: np.ndarray
-) -> list[str]:
-    """The doubt, if there is one. `best` is a likely y, and `draws` has a flat y in each row."""
-    sizes = {name: math.prod(leaf.shape) for name, leaf in named("y", like).items()}
-    names, origin = np.repeat(list(sizes), list(sizes.values())), model._origin
-    derived = origin.log_marginal is model.log_marginal
-    flat = np.isin(names, origin.flat or ())
-    open_ended = flat | (origin.flat is None or not derived)
+def endless_tails(job: Job, density: Density, best: np.ndarray, draws: np.ndarray) -> list[str]:
+    """The warning, if there is one. `best` is a likely y, and `draws` has a flat y in each row."""
+    names, labels = coordinate_names(job.layout.y), job.model._labels
+    derived = isinstance(job.model.log_marginal, Derived)
+    flat = np.isin(names, labels.flat or ())
+    open_ended = flat | (labels.flat is None or not derived)
     with np.errstate(all="ignore"):
         sd = draws.std(axis=0)
         far_out = derived & (sd > 10) & (np.abs(draws).max(axis=0) > EXPONENTS[0])
@@ -42,7 +37,7 @@ def endless_tails(
             [np.tile([0, *NEAR], (len(axes), 1)), np.outer(sd.clip(1)[axes], FAR)]
         )
         places = best[axes, None] + np.resize([-1.0, 1.0], len(axes))[:, None] * reach
-        paths = _walk(target, best, axes, places, np.where(flat[axes], np.inf, DEEPEST))
+        paths = _walk(density, best, axes, places, np.where(flat[axes], np.inf, DEEPEST))
         improper, overflowing = set(), set()
         for axis, place, path in zip(axes, places, paths, strict=True):
             overflows = _overflows(place[: len(path)], path, derived)
@@ -66,15 +61,15 @@ def endless_tails(
 
 
 def _walk(
-    target: Target, best: np.ndarray, axes: np.ndarray, places: np.ndarray, depths: np.ndarray
+    density: Density, best: np.ndarray, axes: np.ndarray, places: np.ndarray, depths: np.ndarray
 ) -> list[np.ndarray]:
     """The log density at each axis's places, up to the first that is too low or not finite."""
-    values = np.full(places.shape, target.raw_values(best[None])[0])
+    values = np.full(places.shape, density.values(best[None])[0])
     lengths, going = np.ones(len(axes), int), np.arange(len(axes))
     for step in range(1, places.shape[1]):
         points = np.tile(best, (len(going), 1))
         points[np.arange(len(going)), axes[going]] = places[going, step]
-        values[going, step] = found = target.raw_values(points)
+        values[going, step] = found = density.values(points)
         lengths[going] += 1
         going = going[np.isfinite(found) & (values[going, 0] - found < depths[going])]
         if not len(going):

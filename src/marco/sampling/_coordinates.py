@@ -12,13 +12,13 @@ from marco.core._variables import EXTRA_GROUPS, Layout, in_group
 _LEAD = ("chain", "draw")
 
 
-class Labels(NamedTuple):
+class Coordinates(NamedTuple):
     dims: dict[str, tuple[str, ...]]  # of each variable, after chain and draw
     coords: dict[str, Any]
 
 
-def label(model: Model, layout: Layout, dims: Any, coords: Any) -> Labels:
-    own, observations = model._origin.axes, model._origin.observations
+def coordinates(model: Model, layout: Layout, dims: Any, coords: Any) -> Coordinates:
+    own, observations = model._labels.axes, model._labels.observations
     by_plates = isinstance(dims, str) and dims == "plates"
     if not (dims is None or by_plates or isinstance(dims, Mapping)):
         raise ValueError(
@@ -66,7 +66,7 @@ def label(model: Model, layout: Layout, dims: Any, coords: Any) -> Labels:
                 f"`coords` gives {axis!r} {values.size} labels, but that axis has length "
                 f"{lengths[axis]}. Give one label for each place, such as a column's categories."
             )
-    return Labels(found, chosen)
+    return Coordinates(found, chosen)
 
 
 def _as_index(labels: Any) -> np.ndarray:

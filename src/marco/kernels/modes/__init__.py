@@ -1,0 +1,1 @@
+"""The one search for the modes of a density."""
