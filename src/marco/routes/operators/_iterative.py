@@ -28,7 +28,7 @@ from marco.routes.operators._shared import (
     refuse_other_ways,
     report_solves,
 )
-from marco.solvers.operators._conjugate import dots
+from marco.solvers._conjugate import dots
 from marco.solvers.operators._means import Means
 from marco.solvers.operators._solver import Fluctuation, Solution, Solver
 

@@ -29,7 +29,7 @@ from marco.routes.operators._shared import (
     report_solves,
 )
 from marco.routes.operators._surface import Surface
-from marco.solvers.operators._conjugate import dots
+from marco.solvers._conjugate import dots
 from marco.solvers.operators._operator import Family
 from marco.solvers.operators._problem import Problem
 from marco.solvers.operators._solver import Fluctuation, Solution, Solver

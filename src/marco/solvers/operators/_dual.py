@@ -7,7 +7,7 @@ and suits an operator that is diagonal in no basis that we know, such as tomogra
 import numpy as np
 from scipy import linalg
 
-from marco.solvers.operators._conjugate import conjugate_gradients, dots
+from marco.solvers._conjugate import conjugate_gradients, dots
 from marco.solvers.operators._problem import Problem
 
 RANKS, MOST_NUMBERS = (64, 1024), 2**24
@@ -53,13 +53,13 @@ class Dual:
             along = residual.T.astype(np.float32) @ self._vectors
             return residual + self._vectors @ (shrink * along).T
 
-        w, _, steps = conjugate_gradients(
+        w, _, steps, _ = conjugate_gradients(
             lambda w: w + problem.standard(problem.standard_adjoint(w)) / ratio,
             precondition,
             problem.project(target) - problem.standard(z),
-            np.full(len(ratio), goal**2),
-            None,
+            goal**2,
             most,
+            "residual",
         )
         x = problem.prior.colour(z + problem.standard_adjoint(w) / ratio)
         unexplained = target - problem.forward(x)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from marco.runtime._traces import trace_wide
+from marco.solvers._conjugate import Action
 
-Action = Callable[[np.ndarray], np.ndarray]
 Shape = tuple[int, ...]
 
 SLOWER = 10  # a sparse product's or a transform's flop, against a matrix product's

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, sparse
 
-from marco.solvers.operators._operator import SLOWER, Action, Shape
+from marco.solvers._conjugate import Action
+from marco.solvers.operators._operator import SLOWER, Shape
 
 
 class Prior(NamedTuple):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marco.solvers.operators._conjugate import conjugate_gradients, dots
+from marco.solvers._conjugate import Action, conjugate_gradients, dots
 from marco.solvers.operators._dual import Dual, affordable_rank
-from marco.solvers.operators._operator import SLOWER, Action
+from marco.solvers.operators._operator import SLOWER
 from marco.solvers.operators._preconditioners import Preconditioner, candidates
 from marco.solvers.operators._problem import Problem
 
@@ -49,17 +49,18 @@ class Solver:
         if problem.operator.lanes == 1:
             ratio = np.median(ratio, keepdims=True)
         noise, white, pull = _perturbations(problem, ratio, rng)
-        right, goal = problem.adjoint(noise) + pull, np.full(len(ratio), TOLERANCE**2)
+        right = problem.adjoint(noise) + pull
         step = 2 * problem.operator.work + 20 * SLOWER * len(right)
         best = np.inf
         for candidate in candidates(problem, rng):
             work = step + candidate.work
             most = int(min(best / work, MOST_STEPS))
             apply, precondition = _normal(problem, ratio), candidate.at(ratio)
-            _, least, steps = conjugate_gradients(apply, precondition, right, goal, 1.0, most)
+            found = conjugate_gradients(apply, precondition, right, TOLERANCE**2, most, "energy")
             self.solves += len(ratio)
-            if best == np.inf or 0 < steps < most:
-                self.preconditioner, self._least, best = candidate, least, max(steps, 1) * work
+            if best == np.inf or (found.converged and found.steps < most):
+                self.preconditioner, self._least = candidate, found.lowest
+                best = max(found.steps, 1) * work
                 self.name, self._dual_steps = candidate.name, 0
         if best > FEW_STEPS * step and (rank := affordable_rank(problem)):
             self._dual = self._dual or Dual(problem, rank, rng)
@@ -113,9 +114,9 @@ class Solver:
             error = size / np.sqrt(self._least)
             if error.max() <= tolerance or not size.max() < before / 2 or steps >= MOST_STEPS:
                 break
-            goal = (AIM * tolerance) ** 2 / noise
-            change, self._least, taken = conjugate_gradients(
-                _normal(problem, ratio), precondition, right, goal, self._least, MOST_STEPS - steps
+            goal, most = (AIM * tolerance) ** 2 / noise, MOST_STEPS - steps
+            change, _, taken, self._least = conjugate_gradients(
+                _normal(problem, ratio), precondition, right, goal, most, "energy", self._least
             )
             x, steps, before = x + change, steps + taken, size.max()
         self.solves += len(ratio) * (steps > 0)

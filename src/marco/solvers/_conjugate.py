@@ -1,9 +1,19 @@
 """Preconditioned conjugate gradients, on several right-hand sides at once."""
 
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from marco.solvers.operators._operator import Action
+Action = Callable[[np.ndarray], np.ndarray]  # a linear map, applied to each column
+
+
+class Iterate(NamedTuple):
+    x: np.ndarray
+    converged: bool
+    steps: int
+    lowest: float  # the estimate of θ, under the "energy" norm
 
 
 def dots(one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -14,29 +24,30 @@ def conjugate_gradients(
     apply: Action,
     precondition: Action,
     right: np.ndarray,
-    goal: np.ndarray,
-    least: float | None,
-    most: int,
-) -> tuple[np.ndarray, float, int]:
-    """Solve H x = right, until each column's error eᵀHe is below its `goal`, or for `most` steps.
+    goal: np.ndarray | float,
+    most_steps: int,
+    norm: Literal["preconditioned", "residual", "energy"] = "preconditioned",
+    lowest: float = 1.0,
+) -> Iterate:
+    """Solve H x = right, until each column's squared error is below its `goal`.
 
-    With the residual r and the preconditioner M, that error is at most rᵀM⁻¹r / θ, where θ is the
-    lowest eigenvalue of M⁻¹H. `least` is a guess at θ, which the steps' own Ritz values lower.
-    Without one, the goal is for rᵀr.
-
-    Returns:
-        x, the estimate of θ, and the number of steps.
+    With the residual r and the preconditioner M, the three norms are rᵀM⁻¹r, rᵀr, and a bound on
+    eᵀHe for the error e. That bound is rᵀM⁻¹r / θ, where θ is the lowest eigenvalue of M⁻¹H.
+    `lowest` is a guess at θ, which the steps' own Ritz values lower.
     """
-    x, residual = np.zeros_like(right), right.copy()
+    x, residual = np.zeros_like(right), right.copy(order="K")
     direction = precondition(residual)
     size = dots(residual, direction)
     lengths: list[np.ndarray] = []
     turns: list[np.ndarray] = []
-    plain, least = least is None, least or 1.0
-    while len(lengths) < most:
+
+    def solved() -> np.ndarray:
+        return (dots(residual, residual) if norm == "residual" else size / lowest) <= goal
+
+    while not (done := solved()).all() and len(lengths) < most_steps:
         image = apply(direction)
         curvature = dots(direction, image)
-        if not (curvature > 0)[size > goal * least].all():
+        if not (done | (curvature > 0)).all():
             break
         lengths.append(_quotient(size, curvature))
         x += lengths[-1] * direction
@@ -45,14 +56,11 @@ def conjugate_gradients(
         size = dots(residual, smoothed)
         turns.append(_quotient(size, before))
         direction = smoothed + turns[-1] * direction
-        if plain:
-            if (dots(residual, residual) <= goal).all():
-                return x, least, len(lengths)
-        elif (size <= goal * least).all():
-            least = min(least, _lowest_ritz(lengths, turns))
-            if (size <= goal * least).all():
-                return x, least, len(lengths)
-    return x, min(least, _lowest_ritz(lengths, turns)), len(lengths)
+        if norm == "energy" and solved().all():
+            lowest = min(lowest, _lowest_ritz(lengths, turns))
+    if norm == "energy" and not done.all():
+        lowest = min(lowest, _lowest_ritz(lengths, turns))
+    return Iterate(x, bool(done.all()), len(lengths), lowest)
 
 
 def _quotient(above: np.ndarray, below: np.ndarray) -> np.ndarray:
