@@ -1,11 +1,14 @@
 """Room for the draws: in memory, or streamed to `.npy` files."""
 
+import hashlib
 import json
 import math
 import mmap
+import re
 import shutil
 import threading
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -15,9 +18,12 @@ import numpy as np
 import psutil
 
 from marco.core._variables import Shapes, nbytes
+from marco.runtime._lock import FolderLock
 
 FORMAT_VERSION = 1
 MANIFEST = "store.json"
+LONGEST_NAME = 255
+RESERVED_BY_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)\.", re.IGNORECASE)
 MEMORY_SHARE = 0.8
 CLAIM_BYTES = 2**23
 CGROUPS = Path("/sys/fs/cgroup")
@@ -106,22 +112,22 @@ class OnDisk:
     """The same in files. They get their names only once whole, and the manifest comes last."""
 
     def __init__(self, folder: Path, shapes: Shapes, others: Shapes, lead: tuple[int, int]) -> None:
-        self._folder, self._streamed = folder, list(shapes)
+        self._folder, self._streamed = folder.absolute(), list(shapes)
         self._shapes = {**shapes, **others}
-        self._paths = {name: folder / f"{quote(name, safe='')}.npy" for name in self._shapes}
-        self._check_folder(math.prod(lead) * nbytes(self._shapes))
-        self._lock = threading.Lock()
-        self._offsets = {}
-        for name, like in self._shapes.items():
-            header = {"descr": like.dtype.str, "fortran_order": False, "shape": lead + like.shape}
-            with _naming(self._paths[name]), self._partial(name).open("wb") as file:
-                np.lib.format.write_array_header_1_0(file, header)
-                self._offsets[name] = file.tell()
+        self._paths = {name: self._folder / file for name, file in file_names(self._shapes).items()}
+        self._writing = threading.Lock()
+        self._offsets: dict[str, int] = {}
+        self._check_unused()
+        folder.mkdir(parents=True, exist_ok=True)
+        self._lock = FolderLock(self._folder)
+        try:
+            self._check_unused()  # a run may have finished meanwhile
+            self._begin(lead)
+        except BaseException:
+            self.discard()
+            raise
 
-    def _partial(self, name: str) -> Path:
-        return self._paths[name].with_suffix(".partial")
-
-    def _check_folder(self, needed: int) -> None:
+    def _check_unused(self) -> None:
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"`store` must be a folder, but {self._folder} is a file.")
         for path in (self._folder / MANIFEST, *self._paths.values()):
@@ -130,43 +136,71 @@ class OnDisk:
                     f"{path} exists, and would be overwritten. Give `store` a new folder, or "
                     "delete the old one."
                 )
-        self._folder.mkdir(parents=True, exist_ok=True)
-        self.discard()  # what a killed run left
-        free = shutil.disk_usage(self._folder).free
+
+    def _begin(self, lead: tuple[int, int]) -> None:
+        for path in self._paths.values():
+            with suppress(OSError):  # what a killed run of an earlier release left
+                path.with_suffix(".partial").unlink()
+        needed, free = math.prod(lead) * nbytes(self._shapes), shutil.disk_usage(self._folder).free
         if needed > free:
             raise ValueError(
                 f"The draws would take {needed / 1e9:,.1f} GB in {self._folder}, and its disk has "
                 f"{free / 1e9:,.1f} GB free. Choose another `store`, ask for fewer `draws`, or "
                 "keep y alone with `conditional=False`."
             )
+        for name, like in self._shapes.items():
+            header = {"descr": like.dtype.str, "fortran_order": False, "shape": lead + like.shape}
+            with _naming(self._paths[name]), self._partial(self._paths[name]).open("wb") as file:
+                np.lib.format.write_array_header_1_0(file, header)
+                self._offsets[name] = file.tell()
+
+    def _partial(self, path: Path) -> Path:
+        """This run's own, and no shorter than `path`, so that too long a path fails at once."""
+        name = f"{self._lock.prefix}.{_digest(path.name)}".ljust(len(path.name) - 8, "_")
+        return path.with_name(f"{name}.partial")
 
     def write(self, row: int, values: dict[str, np.ndarray]) -> None:
         # Plain writes, since pages written through a memory map count as the process's memory.
         for name, block in values.items():
-            like = self._shapes[name]
+            like, path = self._shapes[name], self._paths[name]
             block = np.ascontiguousarray(block, like.dtype)
-            with self._lock, _naming(self._paths[name]), self._partial(name).open("r+b") as file:
+            with self._writing, _naming(path), self._partial(path).open("r+b") as file:
                 file.seek(self._offsets[name] + row * nbytes(like))
                 file.write(block.data)
 
     def finish(self, others: dict[str, np.ndarray], attrs: dict[str, Any]) -> dict[str, Any]:
         self.write(0, others)
         files = {name: path.name for name, path in self._paths.items()}
-        manifest = self._folder / "store.json.partial"
-        with _naming(self._folder / MANIFEST):
+        with _naming(manifest := self._folder / MANIFEST):
             content = {"format_version": FORMAT_VERSION, "variables": files, "attrs": attrs}
-            manifest.write_text(json.dumps(content, indent=1))
-        for name, path in self._paths.items():
-            self._partial(name).replace(path)
-        manifest.replace(self._folder / MANIFEST)
+            self._partial(manifest).write_text(json.dumps(content, indent=1))
+        for path in (*self._paths.values(), manifest):
+            self._partial(path).replace(path)
+        self._lock.release()
         return {name: np.load(self._paths[name], mmap_mode="r") for name in self._streamed}
 
     def discard(self) -> None:
-        for name in self._paths:
-            self._partial(name).unlink(missing_ok=True)
+        self._lock.release()
 
 
 Storage = InMemory | OnDisk
+
+
+def file_names(variables: Iterable[str]) -> dict[str, str]:
+    """A file for each, the same on every system, so that a store can be copied to any other.
+
+    Quoting leaves ASCII, which no disk normalises, and never a plus sign.
+    """
+    files = {name: f"{quote(name, safe='')}.npy" for name in variables}
+    uses = Counter(file.lower() for file in files.values())
+    for name, file in files.items():
+        if uses[file.lower()] > 1 or len(file) > LONGEST_NAME or RESERVED_BY_WINDOWS.match(file):
+            files[name] = f"{file[:-4][:64].replace('.', '_')}+{_digest(file)}.npy"
+    return files
+
+
+def _digest(name: str) -> str:
+    return hashlib.sha256(name.encode()).hexdigest()[:12]
 
 
 @contextmanager
