@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, stats
 from support.inverse import conditional, differences, laplacian, simulated
 
-from marco.kernels._tabulated import Tabulated
+from marco.kernels._tabulated import tabulate
 from marco.runtime._runtime import Runtime
 from marco.solvers.operators import _preconditioners, _priors, _solver, _spectrum
 from marco.solvers.operators._means import Means
@@ -44,20 +44,25 @@ def test_a_null_space_is_found_or_taken(given):
     assert_is_root(own_prior(sparse.coo_array(precision), (44,), null), precision)
 
 
-@pytest.mark.parametrize("small_side", [0, 400], ids=["gram", "svd"])
+@pytest.mark.parametrize("by_svd", [False, True])
 @pytest.mark.parametrize("with_adjoint", [False, True])
 @pytest.mark.parametrize("rows", [8, 30])
-def test_a_decomposition_gives_the_conditional(rows, with_adjoint, small_side, monkeypatch):
-    monkeypatch.setattr(_spectrum, "SMALL_SIDE", small_side)
+def test_a_decomposition_gives_the_conditional(rows, with_adjoint, by_svd):
     matrix, data = simulated(rows, 12)
     problem = problem_of(matrix, data, _priors.laplacian((3, 4)))
-    spectrum = _spectrum.whole(problem, with_adjoint, lambda total: Runtime().bar("", total))
+    spectrum = _spectrum.whole(problem, with_adjoint, by_svd, lambda n: Runtime().bar("", n))
     value, mean, covariance = conditional(matrix, data, laplacian((3, 4)), [50] * 3, 50 * RATIOS)
     found = -(50 * spectrum.misfit(RATIOS) + spectrum.log_determinant(RATIOS)) / 2
     assert np.diff(found) == pytest.approx(np.diff(value))
     x = spectrum.draw(problem, np.full(13, 50.0), np.full(13, RATIOS[0]), np.eye(13, 12, -1))
     assert x[0] == pytest.approx(mean[0])
     assert (x - x[0]).T @ (x - x[0]) == pytest.approx(covariance[0])
+
+    assert spectrum.error(problem, 50, RATIOS[0]) < 1e-9
+    off = spectrum._replace(along=spectrum.along + 0.01)
+    wrong = off.draw(problem, np.array([50]), RATIOS[:1], np.zeros((1, 12)))[0] - mean[0]
+    sds = np.sqrt(wrong @ np.linalg.solve(covariance[0], wrong))
+    assert 0.6 < off.error(problem, 50, RATIOS[0]) / sds < 1.5  # it rests on 16 probes
 
 
 def test_the_bound_covers_what_a_low_rank_leaves_out():
@@ -132,9 +137,9 @@ def test_a_table_finds_narrow_modes_and_reflects_reversibly():
     def log_density(t):
         return np.logaddexp(stats.norm.logpdf(t, -7.3, 0.003), stats.norm.logpdf(t, 4, 0.1))[None]
 
-    table, rng = Tabulated(log_density, 20.0), np.random.default_rng(0)
+    table, rng = tabulate(log_density, np.arange(-100.0, 100)), np.random.default_rng(0)
     points = table.quantile(rng.random((1, 4000)))
-    assert np.ptp(table.log_density(points) - log_density(points[0])) < 0.02
+    assert abs(table.log_density(points) - log_density(points[0]) + np.log(2)).max() < 0.02
     for t in (points[0], table.overrelaxed(points, -0.9, rng)[0]):
         levels = (stats.norm.cdf(t, -7.3, 0.003) + stats.norm.cdf(t, 4, 0.1)) / 2
         assert stats.kstest(levels, "uniform").pvalue > 0.001

@@ -161,11 +161,6 @@ def test_a_solve_that_stops_short_is_never_used_in_silence(monkeypatch, tmp_path
         marco.sample(marco.from_operator(rounded, MATRIX @ DATA[:12], **options), draws=4)
 
 
-def test_eigenvalues_lost_to_rounding_are_reported():
-    with pytest.raises(marco.ConvergenceWarning, match="rounding in the operator's eigenvalues"):
-        draws(MATRIX[:, :3] @ MATRIX[:3], noise_precision=1e32, prior_precision=1.0)
-
-
 def with_nan():
     matrix = MATRIX.copy()
     matrix[3, 4] = np.nan

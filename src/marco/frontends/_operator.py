@@ -86,7 +86,7 @@ def from_operator(
         problem.check_determined(quality)
     mismatch = max(quality.mismatch for quality in qualities)
     setting = Setting(problems[0], precisions_for(problems[0], *laws), mismatch, parameters)
-    return choose(setting, family, route, progress)
+    return choose(setting, family, route, qualities[0].rounding < 1e-10, progress)
 
 
 def _law(name: str, value: Any) -> Law | None:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import exprel, ndtr, ndtri
 
-REACH = 150  # to either side, in steps of one before any is halved
-HALVINGS = 16
-ERROR = 0.02  # of the log-density, in the middle of a cell that is then halved a last time
-NEGLIGIBLE, DEEPEST = 30.0, 600.0
+HALVINGS = 24
+ERROR = 0.02  # of the log density, in the middle of a cell that is then halved a last time
+# Falls of the log density: with no mass, with no mode hidden nearby, and the most that exp allows.
+NEGLIGIBLE, REMOTE, DEEPEST = 30.0, 1e9, 600.0
 FARTHEST = 7.5  # a normal score that the floats can still tell from infinity
 
 
@@ -16,37 +16,25 @@ class Tabulated:
     """One density a row, log-linear between shared nodes. Points are [row, any number].
 
     Args:
-        log_density: [node] -> [row, node], up to a constant in each row.
-        centre: Within `REACH` of all the mass.
+        nodes: In rising order. There is no mass outside them.
+        values: The log densities [row, node], up to a constant in each row.
     """
 
-    def __init__(self, log_density: Callable[[np.ndarray], np.ndarray], centre: float) -> None:
-        nodes = centre + np.arange(-REACH, REACH + 1.0)
-        values, cells = log_density(nodes), np.arange(2 * REACH)
-        for _ in range(HALVINGS):
-            middles = (nodes[cells] + nodes[cells + 1]) / 2
-            left, middle, right = values[:, cells], log_density(middles), values[:, cells + 1]
-            nodes = np.insert(nodes, cells + 1, middles)
-            values = np.insert(values, cells + 1, middle, axis=1)
-            error = abs(middle - (left + right) / 2)
-            highest = np.maximum(np.maximum(left, right), middle) + error
-            rough = (error > ERROR) & (highest > values.max(axis=1, keepdims=True) - NEGLIGIBLE)
-            halves = (cells + np.arange(len(cells)))[rough.any(axis=0)]
-            cells = np.column_stack([halves, halves + 1]).ravel()
-            if not len(cells):
-                break
+    def __init__(self, nodes: np.ndarray, values: np.ndarray) -> None:
         values = np.maximum(values - values.max(axis=1, keepdims=True), -DEEPEST)
         rises = np.diff(values)
         self._rises = np.where(abs(rises) < 1e-9, 1e-9, rises)
-        self._nodes, self._widths, self._values = nodes, np.diff(nodes), values
+        self._nodes, self._widths = nodes, np.diff(nodes)
         masses = self._widths * np.exp(values[:, :-1]) * exprel(self._rises)
-        self._masses = masses / masses.sum(axis=1, keepdims=True)
+        total = masses.sum(axis=1, keepdims=True)
+        self._masses, self._values = masses / total, values - np.log(total)
         self._below = np.cumsum(self._masses, axis=1) - self._masses
         self._rows = np.arange(len(values))[:, None]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         cells, shares = self._place(points)
-        return self._values[self._rows, cells] + shares * self._rises[self._rows, cells]
+        found = self._values[self._rows, cells] + shares * self._rises[self._rows, cells]
+        return np.where((self._nodes[0] <= points) & (points <= self._nodes[-1]), found, -np.inf)
 
     def quantile(self, levels: np.ndarray) -> np.ndarray:
         pairs = zip(np.maximum.accumulate(self._below, axis=1), levels, strict=True)
@@ -68,3 +56,32 @@ class Tabulated:
     def _place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells = (np.searchsorted(self._nodes, points) - 1).clip(0, len(self._widths) - 1)
         return cells, ((points - self._nodes[cells]) / self._widths[cells]).clip(0, 1)
+
+
+def tabulate(log_density: Callable[[np.ndarray], np.ndarray], nodes: np.ndarray) -> Tabulated:
+    """Halves each cell that may hold mass, until `log_density` is straight in it.
+
+    Args:
+        log_density: [node] -> [row, node]. Where it overflows, there is no mass.
+        nodes: The first ones. They may be far apart where `log_density` is concave.
+    """
+
+    def finite(nodes: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = log_density(nodes)
+        return np.where(np.isfinite(values), values, -np.finfo(float).max)
+
+    values, cells = finite(nodes), np.arange(len(nodes) - 1)
+    for _ in range(HALVINGS):
+        middles = (nodes[cells] + nodes[cells + 1]) / 2
+        nodes = np.insert(nodes, cells + 1, middles)
+        values = np.insert(values, cells + 1, finite(middles), axis=1)
+        cells += np.arange(len(cells))  # each one's left half
+        falls = np.minimum(values.max(axis=1, keepdims=True) - values, REMOTE)
+        left, middle, right = (falls[:, cells + i] for i in range(3))
+        error = abs(middle - (left + right) / 2)
+        rough = (error > ERROR) & (np.minimum(np.minimum(left, right), middle) < NEGLIGIBLE + error)
+        cells = (cells[rough.any(axis=0), None] + np.arange(2)).ravel()
+        if not len(cells):
+            break
+    return Tabulated(nodes, values)

@@ -7,22 +7,25 @@ from marco.core._model import Model
 from marco.core._warnings import warn
 from marco.routes.operators._iterative import iterative_model
 from marco.routes.operators._parametric import parametric_model
-from marco.routes.operators._shared import Setting
-from marco.routes.operators._spectral import excess, spectral_model
+from marco.routes.operators._shared import DOUBTFUL_ERROR, Setting
+from marco.routes.operators._spectral import excess, measured_error, spectral_model
 from marco.runtime._runtime import Runtime
 from marco.runtime._storage import MEMORY_SHARE, available_memory
 from marco.solvers.operators._checks import ROUNDING, USABLE
 from marco.solvers.operators._operator import Family
-from marco.solvers.operators._spectrum import SMALL_SIDE, Spectrum, growing, whole
+from marco.solvers.operators._spectrum import Spectrum, growing, whole
 
 ROUTES = ("auto", "spectral", "iterative")
 DRAWS, STEPS = 4000, 60  # in a run, and in a solve
 OVERHEAD = 1e6  # of a step in Python
+SMALL_SIDE = 400  # up to here a whole SVD is cheap
 AUTO_BYTES = 1.5e9  # the most that a decomposition takes without being asked for
 TRIAL = 0.01  # of the other route's cost goes to a search for low rank, however it looks
 
 
-def choose(setting: Setting, family: Family | None, route: str, progress: bool | None) -> Model:
+def choose(
+    setting: Setting, family: Family | None, route: str, double: bool, progress: bool | None
+) -> Model:
     if family is not None:
         if route == "spectral":
             raise ValueError(
@@ -31,13 +34,14 @@ def choose(setting: Setting, family: Family | None, route: str, progress: bool |
             )
         _lean_on_adjoint(setting.mismatch, "")
         return parametric_model(setting, family)
-    if route != "iterative" and (model := _spectral(setting, route == "auto", progress)):
+    if route != "iterative" and (model := _spectral(setting, route == "auto", double, progress)):
         return model
     _lean_on_adjoint(setting.mismatch, ', or pass route="spectral", which does without it')
     return iterative_model(setting)
 
 
-def _spectral(setting: Setting, auto: bool, progress: bool | None) -> Model | None:
+def _spectral(setting: Setting, auto: bool, double: bool, progress: bool | None) -> Model | None:
+    """The cheapest decomposition that is accurate. No other can mend single precision."""
     problem, matched = setting.problem, setting.mismatch <= ROUNDING
     rows, rank = problem.rows, problem.prior.rank
     side, apply = min(rows, rank), problem.operator.work + problem.prior.work
@@ -50,7 +54,9 @@ def _spectral(setting: Setting, auto: bool, progress: bool | None) -> Model | No
     if matched and side > SMALL_SIDE:
         spectrum = _low_rank(setting, rival, min(rival, by_solves), room)
         if spectrum is not None:
-            return spectral_model(setting, spectrum, low_rank=True)
+            error = measured_error(setting, spectrum)
+            if error <= DOUBTFUL_ERROR or not double or needed > room:
+                return spectral_model(setting, spectrum, True, error)
     if needed > room and not auto:
         raise ValueError(
             f'route="spectral" would take {needed / 1e9:,.1f} GB for {rows:,} data and {rank:,} '
@@ -65,7 +71,12 @@ def _spectral(setting: Setting, auto: bool, progress: bool | None) -> Model | No
         found.unit = "vector"
         return found
 
-    return spectral_model(setting, whole(problem, matched, bar), low_rank=False)
+    spectrum = whole(problem, matched, side <= SMALL_SIDE, bar)
+    error = measured_error(setting, spectrum)
+    if not error <= DOUBTFUL_ERROR and double and 4 * needed <= MEMORY_SHARE * available_memory():
+        spectrum = whole(problem, with_adjoint=False, by_svd=True, bar=bar)
+        error = measured_error(setting, spectrum)
+    return spectral_model(setting, spectrum, False, error)
 
 
 def _low_rank(setting: Setting, rival: float, budget: float, room: float) -> Spectrum | None:

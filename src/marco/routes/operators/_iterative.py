@@ -17,7 +17,7 @@ from scipy.special import ndtr
 
 from marco.core._keys import Stream
 from marco.core._model import Model
-from marco.kernels._tabulated import Tabulated
+from marco.kernels._tabulated import Tabulated, tabulate
 from marco.kernels._target import Draws
 from marco.methods._job import Job, Report
 from marco.routes.operators._shared import (
@@ -80,8 +80,10 @@ class Chains:
             found = self._precisions.log_density(t, misfit)
             return found - problem.count / 2 * np.logaddexp(0, pivot - t)
 
-        centre = self._precisions.guess[1] - self._precisions.guess[0]
-        table = Tabulated(lambda t: log_density(t, spectrum.misfit(np.exp(t))), centre)
+        if correct:
+            self._precisions.check_computable(self.t, self.misfit)
+        nodes = self._precisions.nodes
+        table = tabulate(lambda t: log_density(t, spectrum.misfit(np.exp(t))), nodes)
         offer = table.overrelaxed(t, keep, self._rng)
         mean, misfit = self._mean_at(offer[:, 0])
         both = np.hstack([t, offer])

@@ -101,6 +101,7 @@ class Chains:
 
     def draw(self, drawn: Fluctuation) -> tuple[dict[str, np.ndarray], np.ndarray]:
         precisions, t = self._setting.precisions, self._t(self.state.position)
+        precisions.check_computable(t, self.state.misfit)
         noise = precisions.noise_given(t, self.state.misfit, self._rng)
         y = dict(zip(self._setting.parameters, self._values(self.state.position), strict=True))
         return y | precisions.as_y(noise, t), self.state.mean + drawn.solution.x / np.sqrt(noise)

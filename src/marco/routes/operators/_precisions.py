@@ -16,6 +16,10 @@ NAMES = ("noise_precision", "prior_precision")
 WEAK_SHAPE, WEAK_RATE = 0.01, 1e-6
 SENSITIVE = 0.1  # posterior sds, for a change of the default's rate by a factor of e
 FIRST_NOISE = 0.1  # of the data's size. Starting high keeps the first solves easy.
+LARGEST_LOG = 680.0  # of a precision or their ratio. The floats end at 709.
+LARGEST_MISFIT = 1e14  # times λ. Its rounding is then 0.01 in the log density.
+# Of log α, from log ‖B‖². Beyond B's eigenvalues the log density has one mode at most.
+FIRST_NODES = np.r_[-1416:-72:16, -72:8, 8:1416:16]
 
 
 class Gamma(NamedTuple):
@@ -36,6 +40,7 @@ class Precisions(NamedTuple):
     prior: Law
     freedom: int  # the data, less the flat directions
     guess: tuple[float, float]  # at log λ and log δ
+    nodes: np.ndarray  # for a table of log α: they span all that the floats can hold
 
     @property
     def laws(self) -> dict[str, Law]:
@@ -78,6 +83,18 @@ class Precisions(NamedTuple):
         rate = misfit / 2 + noise.rate + prior.rate * np.exp(t)
         return self.freedom / 2 + noise.shape + prior.shape, rate
 
+    def check_computable(self, t: np.ndarray, misfit: np.ndarray) -> None:
+        """Refuse a posterior whose mass is at `t`, if double precision cannot describe it there."""
+        with np.errstate(all="ignore"):
+            noise = self.noise_given(t, misfit)
+            _check_range(t, np.log(noise), np.log(noise) + t)
+            if self.inferred and (worst := np.max(noise * misfit)) > LARGEST_MISFIT:
+                raise ValueError(
+                    f"The data lie {np.sqrt(worst):.2g} sds from what the precisions allow, so "
+                    "rounding swamps the posterior. Check the units of `noise_precision` and "
+                    "`prior_precision`: each is one over a variance."
+                )
+
     def warn_if_sensitive(self, y: dict[str, np.ndarray]) -> None:
         """A posterior mean's derivative by a prior's log rate is a covariance."""
         for name, law in self.inferred.items():
@@ -94,8 +111,10 @@ class Precisions(NamedTuple):
 
 def precisions_for(problem: Problem, noise: Law | None, prior: Law | None) -> Precisions:
     """None gives the default prior, which scales with the data and the operator."""
-    data, energy = problem.data.values, problem.energy()
-    total = float(np.sum(problem.project(data) ** 2))
+    data = problem.data.values
+    if (noise is None or prior is None or abs(data).max() > 1) and data.any():
+        _check_range(2 * np.log(abs(data).max()))
+    total, energy = float(np.sum(problem.project(data) ** 2)), problem.energy()
     if not energy > 0:
         raise ValueError(
             "The observed data depend on no part of x that the prior constrains. Check `forward`, "
@@ -110,12 +129,27 @@ def precisions_for(problem: Problem, noise: Law | None, prior: Law | None) -> Pr
         total = problem.count / (noise.shape / noise.rate if isinstance(noise, Gamma) else noise)
     # The precisions at which the noise alone, or x alone, would be as large as the data.
     scales = problem.count / total, energy / total
+    _check_range(math.log(energy), math.log(energy) - math.log(total))
     laws = [
         Gamma(WEAK_SHAPE, WEAK_RATE / scale, True) if law is None else law
         for law, scale in zip((noise, prior), scales, strict=True)
     ]
-    guess = [
-        math.log(value if isinstance(law, Gamma) else law)
-        for law, value in zip(laws, (scales[0] / FIRST_NOISE**2, scales[1]), strict=True)
-    ]
-    return Precisions(laws[0], laws[1], problem.count, (guess[0], guess[1]))
+
+    def guess(law: Law, scale: float) -> float:
+        """The mean under `law`, after `count` values whose own precision is `scale`."""
+        if not isinstance(law, Gamma):
+            return math.log(law)
+        return math.log((law.shape + problem.count / 2) / (law.rate + problem.count / 2 / scale))
+
+    guesses = guess(laws[0], scales[0] / FIRST_NOISE**2), guess(laws[1], scales[1])
+    _check_range(guesses[1] - guesses[0])
+    nodes = np.unique((math.log(energy) + FIRST_NODES).clip(-LARGEST_LOG - 20, LARGEST_LOG + 20))
+    return Precisions(laws[0], laws[1], problem.count, guesses, nodes)
+
+
+def _check_range(*logarithms: Any) -> None:
+    if not all((np.abs(value) < LARGEST_LOG).all() for value in logarithms):
+        raise ValueError(
+            "The precisions, or their ratio, would lie beyond the range of double precision. "
+            "Rescale `data` and `forward` to be nearer 1, and any precisions with them."
+        )

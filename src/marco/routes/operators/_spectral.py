@@ -11,6 +11,7 @@ from marco.core._keys import Stream
 from marco.core._model import Model
 from marco.core._variables import flatten_on_host, unflatten
 from marco.core._warnings import ConvergenceWarning, warn
+from marco.kernels import _tabulated
 from marco.kernels._tabulated import Tabulated
 from marco.kernels._target import Draws
 from marco.kernels.independence._acceptance import decide
@@ -22,14 +23,14 @@ from marco.runtime._host import on_host
 from marco.runtime._precision import density_in_double, in_double
 from marco.runtime._random import normal
 from marco.solvers.operators._problem import Problem
+from marco.solvers.operators._solver import LOOSEST
 from marco.solvers.operators._spectrum import Spectrum
 
 # Of ‖E‖²(1 + λ misfit)/α. Leaving E out changes the log marginal by at most half of that, and
 # the conditional mean by at most its root, in sds.
 TRUNCATION = 1e-3
-UNRESOLVED = 0.01  # an eigenvalue's rounding, against α
 BLOCK_NUMBERS, MOST_ROWS = 2**21, 128  # of x at a time, on each thread
-RARE = 1e-9
+RARE, LOW = 1e-9, 1e-3  # quantiles of α: the lowest that a run might visit, and that it will
 
 
 def log_ratio_density(spectrum: Spectrum, precisions: Precisions, t: np.ndarray) -> np.ndarray:
@@ -42,8 +43,8 @@ def log_ratio_density(spectrum: Spectrum, precisions: Precisions, t: np.ndarray)
 
 
 def tabulate(spectrum: Spectrum, precisions: Precisions) -> Tabulated:
-    centre = precisions.guess[1] - precisions.guess[0]
-    return Tabulated(lambda t: log_ratio_density(spectrum, precisions, t)[None], centre)
+    density = partial(log_ratio_density, spectrum, precisions)
+    return _tabulated.tabulate(lambda t: density(t)[None], precisions.nodes)
 
 
 def likely(spectrum: Spectrum, precisions: Precisions, level: float) -> tuple[Any, Any]:
@@ -64,8 +65,24 @@ def excess(spectrum: Spectrum, precisions: Precisions) -> float:
     return float(4 * truncation(spectrum, noise, t) / TRUNCATION)
 
 
-def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool) -> Model:
+def measured_error(setting: Setting, spectrum: Spectrum) -> float:
+    """In posterior sds, at a low α, where rounding counts most."""
+    with np.errstate(all="ignore"):
+        t, noise = likely(spectrum, setting.precisions, LOW)
+        return spectrum.error(setting.problem, noise, np.exp(t))
+
+
+def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool, error: float) -> Model:
     problem, precisions = setting.problem, setting.precisions
+    t, noise = likely(spectrum, precisions, 0.5)
+    precisions.check_computable(t, spectrum.misfit(np.exp(t)))
+    inaccuracy = (
+        f"The decomposition is off by {error:.2g} posterior sds, and {LOOSEST} is the most that is "
+        "used. The noise is too small for the operator's conditioning or its rounding. Compute the "
+        "operator in float64, or give `noise_precision` a value or a prior that keeps it lower."
+    )
+    if not error <= LOOSEST:
+        raise ValueError(inaccuracy)
     constant = np.log(problem.data.scales).sum() - problem.count / 2 * np.log(2 * np.pi)
     shape, size = problem.prior.shape, len(problem.prior.null)
 
@@ -88,12 +105,8 @@ def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool) -> Mode
 
     def verify(y: dict[str, np.ndarray]) -> None:
         noise, prior = np.broadcast_arrays(*precisions.logarithms(y))
-        if spectrum.rounding > UNRESOLVED * np.exp(prior - noise).min():
-            warn(
-                "The noise is so small that rounding in the operator's eigenvalues matters. Give "
-                "`noise_precision` a value, or a prior, that keeps it lower.",
-                ConvergenceWarning,
-            )
+        if error > DOUBTFUL_ERROR:
+            warn(inaccuracy, ConvergenceWarning)
         if low_rank and truncation(spectrum, np.exp(noise), prior - noise).max() > TRUNCATION:
             warn(
                 f"Some draws lie where rank {len(spectrum.values)} is too low for the operator. "
@@ -101,9 +114,9 @@ def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool) -> Mode
                 ConvergenceWarning,
             )
 
-    t, noise = likely(spectrum, precisions, 0.5)
     solver = "low rank" if low_rank else "whole"
     attrs = {"route": "spectral", "solver": solver, "rank": len(spectrum.values)}
+    attrs["decomposition_error"] = error
     route = f"spectral, from {'a randomised' if low_rank else 'the whole'} decomposition"
     route += f" of rank {len(spectrum.values):,}"
     if low_rank:

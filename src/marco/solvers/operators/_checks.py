@@ -8,6 +8,7 @@ import numpy as np
 from marco.solvers.operators._operator import Operator
 
 PROBES = 8
+LARGEST_GAIN = 1e145
 NONLINEAR = 1e-4  # float32 rounding stays well below this
 # Relative mismatches of the adjoint, ‖adjoint − forwardᵀ‖ / ‖forward‖ in Frobenius norms.
 ROUNDING, USABLE, WRONG = 1e-5, 1e-3, 2e-2
@@ -23,9 +24,14 @@ def examine(operator: Operator, rows: int) -> Quality:
     rng = np.random.default_rng(0)
     x = rng.standard_normal((math.prod(operator.shape), PROBES))
     images = _finite("`forward`", operator.forward(x))
-    size = np.linalg.norm(images)
-    if not size:
+    if not images.any():
         raise ValueError("`forward` gives zero for every x, so the data say nothing. Check it.")
+    if not 1 / LARGEST_GAIN < (largest := abs(images).max()) < LARGEST_GAIN:
+        raise ValueError(
+            f"`forward` takes values near 1 to {largest:.2g}, whose square is beyond the range of "
+            "double precision. Rescale it to be nearer 1."
+        )
+    size = np.linalg.norm(images)
     # A clip or a threshold shows only at some scales.
     mixing = rng.standard_normal((PROBES, 4)) * [0, 1, 1e-4, 1e4]
     mixed, expected = _finite("`forward`", operator.forward(x @ mixing)), images @ mixing

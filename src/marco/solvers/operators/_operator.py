@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from marco.runtime._traces import trace_wide
-from marco.solvers._conjugate import Action
+from marco.solvers._conjugate import Action, dots
 
 Shape = tuple[int, ...]
 
@@ -104,8 +104,21 @@ def _from_methods(given: Any, shape: Shape | None, data_shape: Shape) -> Operato
             found[:, i] = result.real
         return found
 
-    actions = partial(apply, "matvec", rows), partial(apply, "rmatvec", columns)
-    return Operator(*actions, shape, SLOWER * GUESSED_FLOPS * (rows + columns))
+    ahead, back = partial(apply, "matvec", rows), partial(apply, "rmatvec", columns)
+    return _opaque(ahead, back, shape, rows, 1)
+
+
+def _opaque(forward: Action, adjoint: Action, shape: Shape, rows: int, lanes: int) -> Operator:
+    """It may compute in single precision, which ends near 1e±38, so extreme columns are scaled."""
+
+    def apply(action: Action, vectors: np.ndarray) -> np.ndarray:
+        exponents = np.frexp(dots(vectors, vectors))[1] // 2
+        if abs(exponents).max() < 32:
+            return action(vectors)
+        return np.ldexp(action(np.ldexp(vectors, -exponents)), exponents)
+
+    work = SLOWER * GUESSED_FLOPS * (rows + math.prod(shape))
+    return Operator(partial(apply, forward), partial(apply, adjoint), shape, work, lanes)
 
 
 def _absent(vector: np.ndarray) -> np.ndarray:
@@ -152,7 +165,7 @@ def from_function(
 
     def at(values: np.ndarray) -> Operator:
         ahead, back = (partial(apply, program, values.astype(dtype)) for program in programs)
-        return Operator(ahead, back, shape, SLOWER * GUESSED_FLOPS * (rows + size), len(values))
+        return _opaque(ahead, back, shape, rows, len(values))
 
     return at
 

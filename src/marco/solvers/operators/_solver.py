@@ -102,7 +102,11 @@ class Solver:
         pull: np.ndarray | float = 0.0,
         tighter: float = 1.0,
     ) -> Solution:
-        """H x = Aᵀ target + pull. `noise` is λ, which sets the size of an sd."""
+        """H x = Aᵀ target + pull. `noise` is λ, which sets the size of an sd.
+
+        `tighter` is how far the caller magnifies an error in the residual. It uses one sum over
+        the rows, in which that error averages out.
+        """
         assert self.preconditioner is not None
         precondition, tolerance = self.preconditioner.at(ratio), TOLERANCE / tighter
         x = np.zeros((len(problem.prior.null), len(ratio))) if start is None else start
@@ -120,6 +124,7 @@ class Solver:
             )
             x, steps, before = x + change, steps + taken, size.max()
         self.solves += len(ratio) * (steps > 0)
+        error *= max(1, tighter / np.sqrt(problem.rows))
         if not error.max() <= LOOSEST:
             raise _failure(error.max(), steps)
         return Solution(x, residual, error, steps)
