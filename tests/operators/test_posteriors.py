@@ -107,8 +107,10 @@ def test_a_function_that_builds_matrices_is_exact():
 
 @pytest.mark.whole
 def test_a_wrong_surface_needs_the_second_stage(monkeypatch):
-    fitted = _parametric.Surface.__call__
-    monkeypatch.setattr(_parametric.Surface, "__call__", lambda s, p: fitted(s, p) + 5 * p[:, 0])
+    fitted = _parametric.FittedPolynomial.__call__
+    monkeypatch.setattr(
+        _parametric.FittedPolynomial, "__call__", lambda s, p: fitted(s, p) + 5 * p[:, 0]
+    )
     assert_matches(*blurred("laplacian", 700))
     monkeypatch.setattr(
         _parametric, "second_stage", partial(_only_plain_steps, _parametric.second_stage)

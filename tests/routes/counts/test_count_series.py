@@ -7,9 +7,9 @@ from support.checks import short_run
 from support.counts import on_route, simulated
 
 from marco.kernels.modes._mode import Mode
+from marco.routes._polynomial import ACCURACY, fit_accurately
 from marco.routes.counts import _quadrature
 from marco.routes.counts._nodes import TOLERANCE
-from marco.routes.counts._series import ACCURACY, fit_series
 
 CENTRE, SHAPE = np.array([2.0, -1.0, 0.5]), 300
 
@@ -22,7 +22,7 @@ MODE = Mode(CENTRE, -3.0 * SHAPE, np.eye(3) / np.sqrt(SHAPE), settled=True)
 
 
 def test_it_is_accurate_within_its_ball_and_is_not_used_beyond():
-    series = fit_series(log_gammas, MODE)
+    series = fit_accurately(log_gammas, MODE)
     points = MODE.place(3 * np.random.default_rng(1).standard_normal((10_000, 3)))
     inside = stats.chi2.sf(np.sum(MODE.whiten(points) ** 2, axis=1), 3) > 1e-6
     errors = series.values(log_gammas, points) - log_gammas(points)
@@ -43,7 +43,7 @@ def test_a_marginal_that_is_not_smooth_gets_none_and_costs_little(flaw):
         asked.append(len(points))
         return log_gammas(points) - 10 * flaw(points)
 
-    assert fit_series(values, MODE) is None
+    assert fit_accurately(values, MODE) is None
     assert sum(asked) < 300
 
 
@@ -64,11 +64,12 @@ def errors_of_the_chain(case, result):
 @pytest.mark.parametrize("spoilt", [False, pytest.param(True, marks=pytest.mark.whole)])
 def test_the_chain_is_within_the_tolerance_even_if_the_polynomial_was_not(spoilt, monkeypatch):
     def fit_badly(values, mode):
-        series = fit_series(values, mode)
-        return series._replace(coefficients=1.02 * series.coefficients)
+        series = fit_accurately(values, mode)
+        series.coefficients[1:] *= 1.02
+        return series
 
     if spoilt:
-        monkeypatch.setattr(_quadrature, "fit_series", fit_badly)
+        monkeypatch.setattr(_quadrature, "fit_accurately", fit_badly)
     case = simulated("Bernoulli", [8] * 800)
     model = on_route("quadrature", case)
     assert "a polynomial of degree" in str(model)

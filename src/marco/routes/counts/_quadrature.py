@@ -12,13 +12,13 @@ from marco.core._model import Model, PyTree
 from marco.kernels._density import COSTLY, TracedDensity
 from marco.methods._job import Refit, Strategy
 from marco.routes._derivation import Derivation
+from marco.routes._polynomial import Values, fit_accurately
 from marco.routes.counts import _rejection
 from marco.routes.counts._frame import Frame
 from marco.routes.counts._groups import lay_out
 from marco.routes.counts._hermite import Rule, integrate, rule
 from marco.routes.counts._integrand import integrand, position
 from marco.routes.counts._nodes import FREE_WORK, TOLERANCE, Nodes, room
-from marco.routes.counts._series import Values, fit_series
 from marco.routes.counts._split import Leaves, Split
 from marco.runtime._batching import put_row
 from marco.runtime._host import with_differences
@@ -126,7 +126,7 @@ def quadrature_model(
         marginal = density_in_double(partial(quadrature.log_marginal, nodes))
         values: Values = partial(ladder.values, nodes)
         costly = split.rows * nodes**effects > FREE_WORK
-        series = fit_series(values, mode) if may_fit and costly and frame.dim else None
+        series = fit_accurately(values, mode) if may_fit and costly and frame.dim else None
         if series is not None:
             values = partial(series.values, values)
 

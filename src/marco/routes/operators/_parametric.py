@@ -20,6 +20,7 @@ from marco.diagnostics import diagnose
 from marco.kernels._stages import second_stage
 from marco.kernels._target import Draws
 from marco.methods._job import Job, Report
+from marco.routes._polynomial import FittedPolynomial, fit_given
 from marco.routes.operators._shared import (
     Setting,
     build_model,
@@ -28,7 +29,6 @@ from marco.routes.operators._shared import (
     refuse_other_ways,
     report_solves,
 )
-from marco.routes.operators._surface import Surface
 from marco.solvers._conjugate import dots
 from marco.solvers.operators._operator import Family
 from marco.solvers.operators._problem import Problem
@@ -41,6 +41,7 @@ FIRST_SPREAD = 0.2
 WALK = 5  # steps on the surrogate, for each dimension
 PLAIN_SHARE = 0.1  # of the steps do without it, and reach what it misses
 FARTHEST = 7.0  # a normal score
+RADIUS = 5.0  # of the surrogate, in sds. Only plain steps go beyond it.
 
 
 def parametric_model(setting: Setting, family: Family) -> Model:
@@ -106,7 +107,9 @@ class Chains:
         y = dict(zip(self._setting.parameters, self._values(self.state.position), strict=True))
         return y | precisions.as_y(noise, t), self.state.mean + drawn.solution.x / np.sqrt(noise)
 
-    def move(self, drawn: Fluctuation, problem: Problem, surrogate: Surface | None) -> Move:
+    def move(
+        self, drawn: Fluctuation, problem: Problem, surrogate: FittedPolynomial | None
+    ) -> Move:
         # The flat image turns with the parameters, so w keeps white noise along it, where S is I.
         w = drawn.noise + problem.project(drawn.solution.residual - drawn.noise)
         old, cheap = self.state, partial(self._cheap_terms, w)
@@ -175,7 +178,7 @@ class Chains:
         return Problem(self._family(self._values(position).T), base.data, base.prior)
 
 
-def _warm_up(chains: Chains, job: Job) -> tuple[Surface | None, int]:
+def _warm_up(chains: Chains, job: Job) -> tuple[FittedPolynomial | None, int]:
     """Plain steps, in windows, until two in a row have settled. Their solves fit the surrogate."""
     done, calm, offers, centres = 0, 0, [], None
     lengths, dim = iter(FIRST_WINDOWS), len(chains.root)
@@ -202,8 +205,8 @@ def _warm_up(chains: Chains, job: Job) -> tuple[Surface | None, int]:
     if centres is None:
         return None, done
     points, values = map(np.concatenate, zip(*offers, strict=True))
-    surface = Surface(points, values, centres, chains.root)
-    return surface if surface.degree >= 2 else None, done
+    # One fit for each chain, so that chains in different modes do no harm.
+    return fit_given(points, values, centres, RADIUS * chains.root), done
 
 
 class ParametricSampler:
