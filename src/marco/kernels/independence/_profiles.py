@@ -9,35 +9,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from marco.kernels._tabulated import Tabulated
 from marco.kernels.modes._mode import Mode
 
 FIRST_KNOTS = (1.0, 2.0, 3.5)  # in sds
 GROWTH, MORE_KNOTS = 1.7, 8
 DEEP, DEEPEST = 10.0, 200.0  # falls of the log-density: far enough, and as good as infinite
 SLIGHT_TILT = 0.15  # gains little at the mode, and leads far astray along a long tail
-CELLS = 2000
+CELLS = 16  # between two knots
 TEMPER = 0.94  # the axes are not quite independent, so each is a little wider than its profile
 
 
 class Profiles(NamedTuple):
-    """A component of a mixture, as `Student` is. Each axis has a histogram of equal cells."""
+    """A component of a mixture, as `Student` is."""
 
     weight: float
     mean: np.ndarray  # the mode
-    low: np.ndarray  # [axis]
-    width: np.ndarray  # [axis], of a cell
-    chances: np.ndarray  # [axis, cell]
+    table: Tabulated  # a row for each axis
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Times the weight."""
-        cells = np.floor((points - self.low) / self.width)
-        chances = self.chances[np.arange(len(self.low)), cells.clip(0, CELLS - 1).astype(int)]
-        inside = ((cells >= 0) & (cells < CELLS)).all(axis=1)
-        return np.where(inside, np.log(self.weight) + np.log(chances / self.width).sum(1), -np.inf)
+        return np.log(self.weight) + self.table.log_density(points.T).sum(axis=0)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        cells = np.stack([rng.choice(CELLS, count, p=chances) for chances in self.chances], axis=1)
-        return self.low + self.width * (cells + rng.random(cells.shape))
+        return self.table.quantile(rng.random((len(self.mean), count))).T
 
 
 def widest_first(mode: Mode) -> Mode:
@@ -62,12 +57,11 @@ def measure(evaluate: Callable[[np.ndarray], np.ndarray], mode: Mode, weight: fl
             falls[going, number], going = np.minimum(fall, DEEPEST), going[fall < DEEP]
 
     places, found = np.concatenate([-knots[::-1], [0], knots]), []
+    nodes = np.append(np.linspace(places[:-1], places[1:], CELLS, False, axis=1), places[-1])
     for axis in np.column_stack([falls[:dim, ::-1], np.zeros(dim), falls[dim:]]):
         seen, fall = places[~np.isnan(axis)], axis[~np.isnan(axis)]
-        width = np.ptp(seen) / CELLS
         # On this scale a Gaussian is a straight line, and a cliff hardly bends its neighbours.
         roots = np.sign(seen - seen[fall.argmin()]) * np.sqrt(fall - fall.min())
-        smooth = PchipInterpolator(seen, roots)(seen[0] + width * (np.arange(CELLS) + 0.5)) ** 2
-        chances = np.exp(-TEMPER * smooth)
-        found.append((seen[0], width, chances / chances.sum()))
-    return Profiles(weight, np.zeros(dim), *map(np.array, zip(*found, strict=True)))
+        smooth = PchipInterpolator(seen, roots, extrapolate=False)(nodes) ** 2
+        found.append(-TEMPER * np.nan_to_num(smooth, nan=np.inf))
+    return Profiles(weight, np.zeros(dim), Tabulated(nodes, np.array(found)))
