@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 from support.checks import assert_mean, short_run
 
 import marco
-from marco.kernels import _delayed
+from marco.kernels._stages import first_stage, second_stage
 
 SCALE = 1e-4  # of the second coordinate
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -61,14 +61,23 @@ def test_a_wrong_surrogate_leaves_the_chain_exact(surrogate):
     assert_exact(result)
 
 
-@pytest.mark.slow
-def test_without_the_second_stage_it_is_not(monkeypatch):
-    def skipped(old, new, old_guess, new_guess):  # plain steps, whose guesses are zero, stay right
-        return jnp.where(old_guess == 0, new - old, 0.0)
+def test_exact_draws_stay_exact_only_with_the_second_stage():
+    rng, count = np.random.default_rng(0), 20_000
 
-    monkeypatch.setattr(_delayed, "second_stage", skipped)
-    y = sample(wrong, 8000).posterior["y"].values[..., 0]
-    assert y.mean() - special.digamma(3) > 10 * marco.diagnose(y).mcse_mean
+    def guess(y):
+        return np.where(y[0] > 0.3, -0.5 * ((y[0] - 1.5) / 0.5) ** 2, np.nan)
+
+    def propose(stride, y):
+        return y + rng.standard_normal(y.shape), rng.random(count)
+
+    start = np.log(rng.standard_gamma(3, (1, count)))
+    walk = first_stage(guess, propose, start, guess(start), 6)
+    rise = 3 * (walk.end - start) - np.exp(walk.end) + np.exp(start)
+    accepted = rng.random(count) < second_stage(walk, rise[0])
+    assert accepted.mean() > 0.3 and not walk.moved[start[0] <= 0.3].any()
+    levels = special.gammainc(3, np.exp([np.where(accepted, walk.end, start)[0], walk.end[0]]))
+    assert stats.kstest(levels[0], "uniform").pvalue > 0.001
+    assert stats.kstest(levels[1], "uniform").pvalue < 1e-10
 
 
 @pytest.mark.whole

@@ -1,7 +1,6 @@
 """Each route against quadrature on dense matrices."""
 
 import runpy
-from functools import partial
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -20,6 +19,8 @@ from support.inverse import (
 )
 
 import marco
+from marco.kernels._stages import second_stage
+from marco.routes._polynomial import FittedPolynomial
 from marco.routes.operators import _parametric
 
 SHAPE = (3, 4)
@@ -106,22 +107,18 @@ def test_a_function_that_builds_matrices_is_exact():
 
 
 @pytest.mark.whole
-def test_a_wrong_surface_needs_the_second_stage(monkeypatch):
-    fitted = _parametric.FittedPolynomial.__call__
-    monkeypatch.setattr(
-        _parametric.FittedPolynomial, "__call__", lambda s, p: fitted(s, p) + 5 * p[:, 0]
-    )
+def test_a_wrong_polynomial_leaves_the_width_exact(monkeypatch):
+    fitted = FittedPolynomial.__call__
+    monkeypatch.setattr(FittedPolynomial, "__call__", lambda s, p: fitted(s, p) + 5 * p[:, 0])
     assert_matches(*blurred("laplacian", 700))
-    monkeypatch.setattr(
-        _parametric, "second_stage", partial(_only_plain_steps, _parametric.second_stage)
-    )
+    monkeypatch.setattr(_parametric, "second_stage", _only_plain_steps)
     result, moments = blurred("laplacian", 200)
     draws = np.log(result.posterior["width"].values)
     assert abs(draws.mean() - moments["width"][0]) > 6 * marco.diagnose(draws).mcse_mean
 
 
-def _only_plain_steps(rule, old, new, old_guess, new_guess):
-    return np.where(old_guess == new_guess, rule(old, new, 0, 0), 0.0)
+def _only_plain_steps(walk, rise):
+    return np.where(walk.rise == 0, second_stage(walk, rise), walk.moved)
 
 
 def heat(size):

@@ -1,7 +1,6 @@
 """Delayed acceptance: a short random walk on a cheap surrogate, and one value of the density.
 
-The walk is reversible under the surrogate, so the second stage makes the chain exact whatever the
-surrogate is (Liu, 2001). Some steps do without it, and reach the places that it misses.
+Some steps do without the surrogate, and reach the places that it misses.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
 from blackjax.adaptation.window_adaptation import build_schedule
 
 from marco.core._model import PyTree
-from marco.kernels._stages import second_stage
+from marco.kernels._stages import first_stage, second_stage
 from marco.kernels._target import ASKED_FOR, Settings, Target, Tuned, warm_up_stepwise
 
 LONGEST_WALK = 12  # for each dimension, which leaves its end nearly independent of its start
@@ -22,7 +21,7 @@ PLAIN_SHARES = (0.1, 0.9)
 WARMUP_PER_DENSE_DIMENSION = 50
 
 
-class Tuning(NamedTuple):
+class WalkTuning(NamedTuple):
     log_sizes: jax.Array  # of a step on the surrogate, and of a plain one
     log_length: jax.Array  # of a walk
     gain: jax.Array  # a walk's squared jump, on average, and a plain step's
@@ -44,7 +43,7 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
     first_sizes = np.full(2, np.log(2.38 / np.sqrt(dim)))
 
     def init(start: Any) -> PyTree:
-        tuning = Tuning(
+        tuning = WalkTuning(
             jnp.asarray(first_sizes), jnp.asarray(longest / 2), jnp.ones(2), jnp.zeros(())
         )
         return *start, tuning, metric_init(dim)
@@ -59,37 +58,30 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
         kind = jnp.stack([~plain, plain])
         size = jnp.exp(jnp.where(plain, tuning.log_sizes[1], tuning.log_sizes[0]))
 
-        def guess(position: jax.Array) -> jax.Array:
-            return jnp.where(plain, 0.0, surrogate(position))
-
         def place(z: jax.Array) -> jax.Array:
             return old + (root * z if diagonal else root @ z)
 
-        def walk(i: jax.Array, state: tuple) -> tuple:
-            z, here, rates = state
-            step_key, bar_key = jax.random.split(jax.random.fold_in(walk_key, i))
-            offer = z + size * jax.random.normal(step_key, (dim,))
-            there = guess(place(offer))
-            # No walk can come back to where the surrogate is zero, so none may leave it.
-            rate = jnp.where(jnp.isfinite(here), jnp.exp(jnp.minimum(there - here, 0)), 0)
-            taken = jax.random.uniform(bar_key) < rate
-            return jnp.where(taken, offer, z), jnp.where(taken, there, here), rates + rate
+        def guess(z: jax.Array) -> jax.Array:
+            return jnp.where(plain, 0.0, surrogate(place(z)))
+
+        def propose(stride: jax.Array, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+            step_key, test_key = jax.random.split(jax.random.fold_in(walk_key, stride))
+            return z + size * jax.random.normal(step_key, (dim,)), jax.random.uniform(test_key)
 
         length = jnp.where(plain, 1, jnp.round(jnp.exp(tuning.log_length))).astype(int)
-        first = guess(old)
-        z, last, rates = jax.lax.fori_loop(0, length, walk, (jnp.zeros(dim), first, 0.0))
-        new, moved = place(z), jnp.any(z != 0)
+        first = jnp.where(plain, 0.0, surrogate(old))
+        walk = first_stage(guess, propose, jnp.zeros(dim), first, length, jnp, jax.lax.fori_loop)
+        z, moved, new = walk.end, walk.moved, place(walk.end)
         found = jax.lax.cond(moved, target.log_density, lambda _: value, new)
-        log_ratio = jnp.where(moved, second_stage(value, found, first, last), -jnp.inf)
-        rate = jnp.exp(jnp.minimum(log_ratio, 0))
+        rate = second_stage(walk, found - value, jnp)
         accepted = jax.random.uniform(accept_key) < rate
         new, value = jnp.where(accepted, new, old), jnp.where(accepted, found, value)
 
         pace = (1 + tuning.since / 4) ** -0.75
         usable = jnp.isfinite(first)
-        errors = jnp.stack([usable * (rates / length - acceptance), rate - acceptance])
+        errors = jnp.stack([usable * (walk.acceptance - acceptance), rate - acceptance])
         longer = (moved & ~plain) * pace * (rate - SECOND_ACCEPTANCE)
-        adapted = Tuning(
+        adapted = WalkTuning(
             tuning.log_sizes + kind * pace * errors,
             jnp.clip(tuning.log_length + longer, 0, longest),
             tuning.gain + kind * 0.03 * (rate * jnp.minimum(z @ z / dim, 10) - tuning.gain),
@@ -115,7 +107,9 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
     return Tuned("delayed", ASKED_FOR, advance)
 
 
-def _next_window(tuning: Tuning, metric: Any, final: Any, sizes: np.ndarray) -> tuple[Tuning, Any]:
+def _next_window(
+    tuning: WalkTuning, metric: Any, final: Any, sizes: np.ndarray
+) -> tuple[WalkTuning, Any]:
     """The window's own covariance. BlackJAX's adds a constant, which would swamp a narrow y."""
     count, squares = metric.wc_state.sample_size, metric.wc_state.m2
     steps = jnp.exp(2 * tuning.log_sizes[1]) * metric.inverse_mass_matrix

@@ -7,7 +7,6 @@ solve, so a short walk runs on a surrogate for it, and one solve at its end corr
 A parameter is moved as its prior's normal score.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from scipy.special import ndtr, ndtri
 from marco.core._keys import Stream
 from marco.core._model import Model
 from marco.diagnostics import diagnose
-from marco.kernels._stages import second_stage
+from marco.kernels._stages import first_stage, second_stage
 from marco.kernels._target import Draws
 from marco.methods._job import Job, Report
 from marco.routes._polynomial import FittedPolynomial, fit_given
@@ -113,40 +112,28 @@ class Chains:
         # The flat image turns with the parameters, so w keeps white noise along it, where S is I.
         w = drawn.noise + problem.project(drawn.solution.residual - drawn.noise)
         old, cheap = self.state, partial(self._cheap_terms, w)
-        here = cheap(old.position, problem)
-        if surrogate is None:
-            position = self._step(old.position)
-            guesses = np.zeros((2, len(here)))
-            there = cheap(position, problem := self._problem(position))
-        else:
-            first = surrogate(old.position.T) + here
-            position, last = self._walk(
-                lambda p: surrogate(p.T) + cheap(p, self._problem(p)), first
-            )
-            guesses = np.array([first, last])
-            there = cheap(position, problem := self._problem(position))
-        new, mean = self._solved(position, problem)
+        before = cheap(old.position, problem)
+
+        def guess(position: np.ndarray) -> np.ndarray:
+            if surrogate is None:
+                return np.zeros(len(before))
+            return surrogate(position.T) + cheap(position, self._problem(position))
+
+        first, strides = np.zeros(len(before)), 1
+        if surrogate is not None:
+            first, strides = surrogate(old.position.T) + before, WALK * len(old.position)
         with np.errstate(invalid="ignore"):
-            log_ratio = second_stage(old.value + here, new.value + there, *guesses)
-        moved = (position != old.position).any(axis=0)
-        rate = np.where(moved, np.exp(np.minimum(np.nan_to_num(log_ratio, nan=-np.inf), 0)), 0)
+            walk = first_stage(guess, self._propose, old.position, first, strides)
+            new, mean = self._solved(walk.end, problem := self._problem(walk.end))
+            rate = second_stage(walk, new.value + cheap(walk.end, problem) - old.value - before)
         accepted = self._rng.random(len(rate)) < rate
         self.state = State(*(np.where(accepted, *pair) for pair in zip(new, old, strict=True)))
         return Move(rate, accepted, new, mean)
 
-    def _walk(self, log_density: Callable, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        position, inside = self.state.position, np.isfinite(value)
-        for _ in range(WALK * len(position)):
-            offer = self._step(position)
-            found = log_density(offer)
-            accepted = inside & (found + self._rng.standard_exponential(len(value)) > value)
-            position, value = np.where(accepted, offer, position), np.where(accepted, found, value)
-        return position, value
-
-    def _step(self, position: np.ndarray) -> np.ndarray:
-        offer = position + self.scale * (self.root @ self._rng.standard_normal(position.shape))
-        inside = (abs(offer[: self._count]) < FARTHEST).all(axis=0)
-        return np.where(inside, offer, position)
+    def _propose(self, stride: int, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        new = position + self.scale * (self.root @ self._rng.standard_normal(position.shape))
+        inside = (abs(new[: self._count]) < FARTHEST).all(axis=0)
+        return np.where(inside, new, position), self._rng.random(len(inside))
 
     def _cheap_terms(self, w: np.ndarray, position: np.ndarray, problem: Problem) -> np.ndarray:
         """w's term, and the parameters' prior."""
