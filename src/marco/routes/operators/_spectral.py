@@ -23,7 +23,7 @@ from marco.runtime._host import on_host
 from marco.runtime._precision import density_in_double, in_double
 from marco.runtime._random import normal
 from marco.solvers.operators._problem import Problem
-from marco.solvers.operators._solver import LOOSEST
+from marco.solvers.operators._solver import LOOSEST, ROUNDING_CURE
 from marco.solvers.operators._spectrum import Spectrum
 
 # Of ‖E‖²(1 + λ misfit)/α. Leaving E out changes the log marginal by at most half of that, and
@@ -78,8 +78,7 @@ def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool, error: 
     precisions.check_computable(t, spectrum.misfit(np.exp(t)))
     inaccuracy = (
         f"The decomposition is off by {error:.2g} posterior sds, and {LOOSEST} is the most that is "
-        "used. The noise is too small for the operator's conditioning or its rounding. Compute the "
-        "operator in float64, or give `noise_precision` a value or a prior that keeps it lower."
+        f"used. {ROUNDING_CURE}"
     )
     if not error <= LOOSEST:
         raise ValueError(inaccuracy)

@@ -19,6 +19,13 @@ AIM = 0.9  # of the tolerance, as the steps' own residual drifts a little
 LOOSEST = 0.1  # where rounding in the operator stops a solve short
 MOST_STEPS = 5000
 FEW_STEPS = 40  # with no more, a sketch of the operator would not pay
+# An eigenvalue of M⁻¹H shows in a solve's own steps if it is within MARGIN × DRIFT of the guess.
+MARGIN, DRIFT = 100, 10
+ROUNDING_CURE = (
+    "The noise is too small, or the prior too extreme, for the operator's conditioning or its "
+    "rounding. Compute the operator in float64, or give `noise_precision` and `prior_precision` "
+    "values or priors that are less extreme."
+)
 
 
 class Solution(NamedTuple):
@@ -43,6 +50,7 @@ class Solver:
         self._dual: Dual | None = None
         self._dual_steps = 0  # the most that it may take, or 0 where it lost the race
         self._least = 1.0  # the lowest eigenvalue of M⁻¹H, as the last fluctuation showed it
+        self._probed = np.inf, 1.0  # an α, and the most that `_least` may be near it
 
     def tune(self, problem: Problem, ratio: np.ndarray, rng: np.random.Generator) -> None:
         """Race the preconditioners. Work is counted and not timed, so a seed fixes the choice."""
@@ -51,7 +59,7 @@ class Solver:
         noise, white, pull = _perturbations(problem, ratio, rng)
         right = problem.adjoint(noise) + pull
         step = 2 * problem.operator.work + 20 * SLOWER * len(right)
-        best = np.inf
+        best, self._probed = np.inf, (np.inf, 1.0)
         for candidate in candidates(problem, rng):
             work = step + candidate.work
             most = int(min(best / work, MOST_STEPS))
@@ -111,6 +119,7 @@ class Solver:
         precondition, tolerance = self.preconditioner.at(ratio), TOLERANCE / tighter
         x = np.zeros((len(problem.prior.null), len(ratio))) if start is None else start
         steps, before = 0, np.inf
+        self._least = min(self._least, self._highest_guess(problem, ratio))
         while True:
             residual = target - problem.forward(x) if steps or start is not None else target
             right = problem.adjoint(residual) - ratio * (problem.prior.precision @ x) + pull
@@ -128,6 +137,29 @@ class Solver:
         if not error.max() <= LOOSEST:
             raise _failure(error.max(), steps)
         return Solution(x, residual, error, steps)
+
+    def _highest_guess(self, problem: Problem, ratio: np.ndarray) -> float:
+        """For the lowest eigenvalue, from a solve that reaches every direction of the prior.
+
+        Beside precise data, a direction that the operator does not see has so small a share in
+        the other residuals that their solves would stop before they found it.
+        """
+        assert self.preconditioner is not None
+        (probed, guess), lowest = self._probed, ratio.min()
+        if lowest > probed / DRIFT and (guess >= 1 or lowest < probed * DRIFT):
+            return guess
+        ratio = ratio if problem.operator.lanes > 1 else np.array([lowest])
+        precondition = self.preconditioner.at(ratio)
+        right = _perturbations(problem, np.ones(len(ratio)), np.random.default_rng(0))[2]
+        right *= np.sqrt(len(right) / dots(right, precondition(right)))
+        found = conjugate_gradients(
+            _normal(problem, ratio), precondition, right, TOLERANCE**2, MOST_STEPS, "energy"
+        )
+        self.solves += len(ratio)
+        # Ritz values end at the rounding of the largest, and a Rayleigh quotient does not.
+        quotient = len(right) / np.maximum(abs(dots(right, found.x)).max(), len(right))
+        self._probed = lowest, MARGIN * min(found.lowest, quotient)
+        return self._probed[1]
 
 
 def _normal(problem: Problem, ratio: np.ndarray) -> Action:
@@ -150,7 +182,5 @@ def _failure(error: float, steps: int) -> ValueError:
         )
     return ValueError(
         f"A solve did not converge: after {steps:,} steps its error may be {error:.2g} posterior "
-        f"sds, and {LOOSEST} is the most that is used. The noise is too small for the operator's "
-        "conditioning or its rounding. Compute the operator in float64, give `noise_precision` a "
-        'value or a prior that keeps it lower, or pass route="spectral".'
+        f'sds, and {LOOSEST} is the most that is used. {ROUNDING_CURE} Or pass route="spectral".'
     )
