@@ -14,7 +14,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy import linalg
 from scipy.special import chdtri
 
-from marco.kernels.independence._laplace import Mode
+from marco.kernels.modes._mode import Mode
 
 Values = Callable[[np.ndarray], np.ndarray]
 

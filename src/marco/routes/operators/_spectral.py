@@ -18,7 +18,7 @@ from marco.kernels.independence._acceptance import decide
 from marco.methods._job import Batches, Job, Report, Sampler
 from marco.methods._marginal import MarginalSampler
 from marco.routes.operators._precisions import Precisions
-from marco.routes.operators._shared import Setting, build_model
+from marco.routes.operators._shared import DOUBTFUL_ERROR, Setting, build_model
 from marco.runtime._host import on_host
 from marco.runtime._precision import density_in_double, in_double
 from marco.runtime._random import normal
