@@ -25,13 +25,13 @@ def assert_is_root(prior, precision):
     assert prior.precision.toarray() == pytest.approx(precision)
     assert prior.rank == np.linalg.matrix_rank(precision)
     assert precision @ prior.null == pytest.approx(0 * prior.null, abs=1e-9)
-    root = prior.colour(np.eye(prior.rank))
+    root = prior.unwhiten(np.eye(prior.rank))
     assert root.T @ precision @ root == pytest.approx(np.eye(prior.rank), abs=1e-8)
-    assert prior.colour_adjoint(np.eye(len(precision))) == pytest.approx(root.T)
+    assert prior.unwhiten_adjoint(np.eye(len(precision))) == pytest.approx(root.T)
 
 
 @pytest.mark.parametrize("shape", [(7,), (3, 5), (1, 4), (2, 3, 4)])
-def test_the_cosines_colour_the_laplacian(shape):
+def test_the_cosines_unwhiten_the_laplacian(shape):
     assert_is_root(_priors.laplacian(shape), laplacian(shape))
 
 
@@ -82,7 +82,7 @@ def errors(problem, matrix, x, right):
 
 def assert_fluctuation_is_solved(problem, matrix, solver):
     found, noise, white = solver.fluctuation(problem, RATIOS, np.random.default_rng(1))
-    pull = np.sqrt(RATIOS) * (problem.prior.precision @ problem.prior.colour(white))
+    pull = np.sqrt(RATIOS) * (problem.prior.precision @ problem.prior.unwhiten(white))
     assert (errors(problem, matrix, found.x, matrix.T @ noise + pull) <= found.error + 1e-9).all()
     assert found.error.max() <= 1e-3
     assert found.residual == pytest.approx(noise - matrix @ found.x)
@@ -92,7 +92,7 @@ def test_every_preconditioner_reaches_the_error_that_it_reports():
     matrix, data = simulated(40, 64)
     steps = differences((8, 8))
     problem = problem_of(matrix, data, own_prior(sparse.csr_array(steps.T @ steps), (8, 8), None))
-    solver, names = _solver.Solver(), []
+    solver, names = _solver.IterativeSolver(), []
     for solver.preconditioner in _preconditioners.candidates(problem, np.random.default_rng(0)):
         assert_fluctuation_is_solved(problem, matrix, solver)
         names.append(solver.preconditioner.name)
@@ -108,14 +108,14 @@ def test_a_large_preconditioner_is_the_same_at_every_use():
         assert np.array_equal(apply(residual).copy(), apply(residual))
 
 
-def test_the_race_finds_the_preconditioner_that_fits():
+def test_tuning_finds_the_preconditioner_that_fits():
     rng = np.random.default_rng(0)
     turn = np.linalg.qr(rng.standard_normal((300, 300))).Q
     cosines = _priors.cosines((300,), np.eye(300))
     gains = 10 * 0.9 ** np.arange(300)[:, None]
     for name, matrix in {"cosine": cosines, "diagonal": np.eye(300), "Nyström": turn}.items():
         problem = problem_of(gains * matrix, np.ones(300), _priors.white((300,)))
-        solver = _solver.Solver()
+        solver = _solver.IterativeSolver()
         solver.tune(problem, RATIOS, rng)
         assert solver.name == name
         assert_fluctuation_is_solved(problem, gains * matrix, solver)
@@ -123,7 +123,7 @@ def test_the_race_finds_the_preconditioner_that_fits():
 
 def test_means_come_to_need_no_solve():
     matrix, data = simulated(40, 64)
-    problem, solver = problem_of(matrix, data, _priors.laplacian((8, 8))), _solver.Solver()
+    problem, solver = problem_of(matrix, data, _priors.laplacian((8, 8))), _solver.IterativeSolver()
     solver.tune(problem, RATIOS, np.random.default_rng(0))
     means, noise = Means(problem, solver), np.full(3, 100.0)
     for factor in np.geomspace(0.5, 2, 10):

@@ -93,7 +93,7 @@ def assert_matches(result, moments, least_ess=200):
 
 
 def quietly(model, seed=0, **options):
-    """R-hat is noisy in a short run. Other doubts still fail the test."""
+    """R-hat is noisy in a short run. Other warnings still fail the test."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", marco.ConvergenceWarning)
         warnings.filterwarnings("ignore", r"R-hat[^:]*:[^.]*\.[^.]*\.$")

@@ -1,4 +1,4 @@
-"""The door for a linear inverse problem."""
+"""The front end for a linear inverse problem."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -9,8 +9,8 @@ import numpy as np
 from marco.core._arguments import listed, positive, whole
 from marco.core._model import Model
 from marco.routes.operators._choice import ROUTES, choose
-from marco.routes.operators._precisions import NAMES, Gamma, Law, precisions_for
-from marco.routes.operators._shared import Setting
+from marco.routes.operators._precisions import NAMES, Gamma, Hyperprior, precisions_for
+from marco.routes.operators._shared import OperatorRequest
 from marco.runtime._traces import leaving_no_trace
 from marco.solvers.operators import _operator, _priors
 from marco.solvers.operators._checks import examine
@@ -66,7 +66,7 @@ def from_operator(
     """
     if not isinstance(route, str) or route not in ROUTES:
         raise ValueError(f"Unknown route {route!r}. Choose from {', '.join(map(repr, ROUTES))}.")
-    laws = _law(NAMES[0], noise_precision), _law(NAMES[1], prior_precision)
+    hyperpriors = _hyperprior(NAMES[0], noise_precision), _hyperprior(NAMES[1], prior_precision)
     values = _real("data", data)
     observed, parameters = _observed(values, weights), _parameters(parameters)
     if shape is not None:
@@ -77,7 +77,7 @@ def from_operator(
     if family is None:
         operators = [_operator.as_operator(forward, shape, values.shape)]
     else:
-        levels = np.array([law.ppf([0.5, 0.1, 0.9]) for law in parameters.values()])
+        levels = np.array([prior.ppf([0.5, 0.1, 0.9]) for prior in parameters.values()])
         operators = [family(point[None]) for point in levels.T]
     qualities = [examine(operator, values.size) for operator in operators]
     chosen = _prior(prior, operators[0].shape, null_space)
@@ -85,11 +85,12 @@ def from_operator(
     for problem, quality in zip(problems, qualities, strict=True):
         problem.check_determined(quality)
     mismatch = max(quality.mismatch for quality in qualities)
-    setting = Setting(problems[0], precisions_for(problems[0], *laws), mismatch, parameters)
-    return choose(setting, family, route, qualities[0].rounding < 1e-10, progress)
+    precisions, double = precisions_for(problems[0], *hyperpriors), qualities[0].rounding < 1e-10
+    request = OperatorRequest(problems[0], precisions, mismatch, double, parameters)
+    return choose(request, family, route, progress)
 
 
-def _law(name: str, value: Any) -> Law | None:
+def _hyperprior(name: str, value: Any) -> Hyperprior | None:
     if value is None:
         return None
     if not isinstance(value, tuple | list) and np.ndim(value) == 0:
@@ -138,7 +139,7 @@ def _observed(values: np.ndarray, given: Any) -> Data:
     return Data(scales * values[observed, None], scales, observed)
 
 
-def _prior(prior: Any, shape: Shape, null_space: Any) -> _priors.Prior:
+def _prior(prior: Any, shape: Shape, null_space: Any) -> _priors.GaussianPrior:
     if not isinstance(prior, str):
         return own_prior(prior, shape, null_space)
     if prior not in ("laplacian", "identity"):
@@ -153,11 +154,11 @@ def _parameters(given: Any) -> dict[str, Any]:
     example = '{"width": scipy.stats.uniform(0.5, 2)}'
     if not isinstance(given, Mapping | None):
         raise TypeError(f"`parameters` is {given!r}. Pass a dict such as {example}.")
-    for name, law in (given or {}).items():
+    for name, prior in (given or {}).items():
         if not isinstance(name, str) or name in ("x", "chain", "draw", *NAMES):
             raise ValueError(f"A parameter cannot be called {name!r}. Rename it.")
-        continuous = hasattr(getattr(law, "dist", None), "pdf") and hasattr(law, "ppf")
-        if not continuous or np.ndim(middle := law.ppf(0.5)) or not np.isfinite(middle):
+        continuous = hasattr(getattr(prior, "dist", None), "pdf") and hasattr(prior, "ppf")
+        if not continuous or np.ndim(middle := prior.ppf(0.5)) or not np.isfinite(middle):
             raise TypeError(
                 f"The prior of {name!r} must be a continuous SciPy distribution of one number, "
                 f"with valid arguments, as in {example}."

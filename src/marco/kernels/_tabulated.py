@@ -44,14 +44,17 @@ class Tabulated:
         shares = np.log1p(within * np.expm1(self._rises[at])) / self._rises[at]
         return self._nodes[cells] + shares * self._widths[cells]
 
-    def overrelaxed(self, points: np.ndarray, keep: float, rng: np.random.Generator) -> np.ndarray:
-        """A reversible move whose normal scores have the correlation `keep` (Adler, 1981)."""
+    def overrelaxed(
+        self, points: np.ndarray, correlation: float, rng: np.random.Generator
+    ) -> np.ndarray:
+        """A reversible move whose normal scores have this correlation (Adler, 1981)."""
         cells, shares = self._place(points)
         at = self._rows, cells
         within = np.expm1(shares * self._rises[at]) / np.expm1(self._rises[at])
         levels = (self._below[at] + within * self._masses[at]).clip(0, 1)
-        scores = keep * ndtri(levels).clip(-FARTHEST, FARTHEST)
-        return self.quantile(ndtr(scores + np.sqrt(1 - keep**2) * rng.normal(size=points.shape)))
+        scores = correlation * ndtri(levels).clip(-FARTHEST, FARTHEST)
+        scores += np.sqrt(1 - correlation**2) * rng.normal(size=points.shape)
+        return self.quantile(ndtr(scores))
 
     def _place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells = (np.searchsorted(self._nodes, points) - 1).clip(0, len(self._widths) - 1)

@@ -7,7 +7,7 @@ from marco.core._model import Model
 from marco.core._warnings import warn
 from marco.routes.operators._iterative import iterative_model
 from marco.routes.operators._parametric import parametric_model
-from marco.routes.operators._shared import DOUBTFUL_ERROR, Setting
+from marco.routes.operators._shared import DOUBTFUL_ERROR, OperatorRequest
 from marco.routes.operators._spectral import excess, measured_error, spectral_model
 from marco.runtime._runtime import Runtime
 from marco.runtime._storage import MEMORY_SHARE, available_memory
@@ -24,7 +24,7 @@ TRIAL = 0.01  # of the other route's cost goes to a search for low rank, however
 
 
 def choose(
-    setting: Setting, family: Family | None, route: str, double: bool, progress: bool | None
+    request: OperatorRequest, family: Family | None, route: str, progress: bool | None
 ) -> Model:
     if family is not None:
         if route == "spectral":
@@ -32,17 +32,17 @@ def choose(
                 'route="spectral" decomposes one operator, and `parameters` make a new one at '
                 "each step. Leave `route` out."
             )
-        _lean_on_adjoint(setting.mismatch, "")
-        return parametric_model(setting, family)
-    if route != "iterative" and (model := _spectral(setting, route == "auto", double, progress)):
+        _check_adjoint(request.mismatch, "")
+        return parametric_model(request, family)
+    if route != "iterative" and (model := _spectral(request, route == "auto", progress)):
         return model
-    _lean_on_adjoint(setting.mismatch, ', or pass route="spectral", which does without it')
-    return iterative_model(setting)
+    _check_adjoint(request.mismatch, ', or pass route="spectral", which does without it')
+    return iterative_model(request)
 
 
-def _spectral(setting: Setting, auto: bool, double: bool, progress: bool | None) -> Model | None:
+def _spectral(request: OperatorRequest, auto: bool, progress: bool | None) -> Model | None:
     """The cheapest decomposition that is accurate. No other can mend single precision."""
-    problem, matched = setting.problem, setting.mismatch <= ROUNDING
+    problem, matched, double = request.problem, request.mismatch <= ROUNDING, request.double
     rows, rank = problem.rows, problem.prior.rank
     side, apply = min(rows, rank), problem.operator.work + problem.prior.work
     room = min(MEMORY_SHARE * available_memory(), AUTO_BYTES if auto else math.inf)
@@ -52,11 +52,11 @@ def _spectral(setting: Setting, auto: bool, double: bool, progress: bool | None)
     by_solves = DRAWS * STEPS * (2 * apply + OVERHEAD)
     rival = min(by_whole, by_solves) if auto else by_whole
     if matched and side > SMALL_SIDE:
-        spectrum = _low_rank(setting, rival, min(rival, by_solves), room)
+        spectrum = _low_rank(request, rival, min(rival, by_solves), room)
         if spectrum is not None:
-            error = measured_error(setting, spectrum)
+            error = measured_error(request, spectrum)
             if error <= DOUBTFUL_ERROR or not double or needed > room:
-                return spectral_model(setting, spectrum, True, error)
+                return spectral_model(request, spectrum, True, error)
     if needed > room and not auto:
         raise ValueError(
             f'route="spectral" would take {needed / 1e9:,.1f} GB for {rows:,} data and {rank:,} '
@@ -72,16 +72,18 @@ def _spectral(setting: Setting, auto: bool, double: bool, progress: bool | None)
         return found
 
     spectrum = whole(problem, matched, side <= SMALL_SIDE, bar)
-    error = measured_error(setting, spectrum)
+    error = measured_error(request, spectrum)
     if not error <= DOUBTFUL_ERROR and double and 4 * needed <= MEMORY_SHARE * available_memory():
         spectrum = whole(problem, with_adjoint=False, by_svd=True, bar=bar)
-        error = measured_error(setting, spectrum)
-    return spectral_model(setting, spectrum, False, error)
+        error = measured_error(request, spectrum)
+    return spectral_model(request, spectrum, False, error)
 
 
-def _low_rank(setting: Setting, rival: float, budget: float, room: float) -> Spectrum | None:
+def _low_rank(
+    request: OperatorRequest, rival: float, budget: float, room: float
+) -> Spectrum | None:
     """Widens the basis while that is cheap, or the fall of the spectrum promises a gain."""
-    problem = setting.problem
+    problem = request.problem
     rows, rank = problem.rows, problem.prior.rank
     most = min(min(rows, rank) / 2, room / (32 * (rows + rank)))
 
@@ -92,7 +94,7 @@ def _low_rank(setting: Setting, rival: float, budget: float, room: float) -> Spe
 
     before = 0, problem.energy()
     for spectrum in growing(problem):
-        size, too_much = len(spectrum.values), excess(spectrum, setting.precisions)
+        size, too_much = len(spectrum.values), excess(spectrum, request.precisions)
         if too_much <= 1:
             return spectrum
         if size <= before[0] or 1.5 * size > most:  # what is left is rounding, or too wide
@@ -106,7 +108,7 @@ def _low_rank(setting: Setting, rival: float, budget: float, room: float) -> Spe
     return None
 
 
-def _lean_on_adjoint(mismatch: float, other_cure: str) -> None:
+def _check_adjoint(mismatch: float, other_cure: str) -> None:
     found = f"The adjoint differs from the transpose of `forward` by {mismatch:.2g} of its size"
     if mismatch > USABLE:
         raise ValueError(

@@ -32,27 +32,27 @@ class Gamma(NamedTuple):
         return constant + self.shape * value - self.rate * xp.exp(value)
 
 
-Law = float | Gamma
+Hyperprior = float | Gamma
 
 
 class Precisions(NamedTuple):
-    noise: Law
-    prior: Law
+    noise: Hyperprior
+    prior: Hyperprior
     freedom: int  # the data, less the flat directions
     guess: tuple[float, float]  # at log λ and log δ
     nodes: np.ndarray  # for a table of log α: they span all that the floats can hold
 
     @property
-    def laws(self) -> dict[str, Law]:
+    def hyperpriors(self) -> dict[str, Hyperprior]:
         return dict(zip(NAMES, self[:2], strict=True))
 
     @property
     def inferred(self) -> dict[str, Gamma]:
-        return {name: law for name, law in self.laws.items() if isinstance(law, Gamma)}
+        return {name: gamma for name, gamma in self.hyperpriors.items() if isinstance(gamma, Gamma)}
 
     def logarithms(self, y: dict[str, Any]) -> list[Any]:
         """log λ and log δ, from a y that holds those which are inferred."""
-        return [y[n] if isinstance(v, Gamma) else np.log(v) for n, v in self.laws.items()]
+        return [y[n] if isinstance(v, Gamma) else np.log(v) for n, v in self.hyperpriors.items()]
 
     def as_y(self, noise: Any, log_ratio: Any) -> dict[str, Any]:
         both = dict(zip(NAMES, (np.log(noise), np.log(noise) + log_ratio), strict=True))
@@ -67,7 +67,7 @@ class Precisions(NamedTuple):
         value = self.noise_given(t, misfit)
         found = self.freedom / 2 * np.log(value) - value * misfit / 2
         y = self.as_y(value, t)
-        return found + sum(law.of_logarithm(y[name], np) for name, law in self.inferred.items())
+        return found + sum(gamma.of_logarithm(y[name], np) for name, gamma in self.inferred.items())
 
     def noise_given(self, t: np.ndarray, misfit: np.ndarray, rng: Any = None) -> np.ndarray:
         """A draw of λ, or without `rng` its mean."""
@@ -97,21 +97,24 @@ class Precisions(NamedTuple):
 
     def warn_if_sensitive(self, y: dict[str, np.ndarray]) -> None:
         """A posterior mean's derivative by a prior's log rate is a covariance."""
-        for name, law in self.inferred.items():
+        for name, gamma in self.inferred.items():
             values = y[name]
-            if law.by_default and len(values) > 1 and values.std():
-                shift = np.cov(values, law.rate * np.exp(values))[0, 1] / values.std()
+            if gamma.by_default and len(values) > 1 and values.std():
+                shift = np.cov(values, gamma.rate * np.exp(values))[0, 1] / values.std()
                 if shift > SENSITIVE:
                     warn(
                         f"The data set no upper limit on `{name}`, so its posterior depends on "
-                        f"where the default prior ends, near {1 / law.rate:.2g}. Pass `{name}=` a "
-                        "value, or a gamma prior (shape, rate) of your own."
+                        f"where the default prior ends, near {1 / gamma.rate:.2g}. Pass `{name}=` "
+                        "a value, or a gamma prior (shape, rate) of your own."
                     )
 
 
-def precisions_for(problem: Problem, noise: Law | None, prior: Law | None) -> Precisions:
+def precisions_for(
+    problem: Problem, noise: Hyperprior | None, prior: Hyperprior | None
+) -> Precisions:
     """None gives the default prior, which scales with the data and the operator."""
     data = problem.data.values
+    # Data too small to square count as zero, unless a default prior needs their scale.
     if (noise is None or prior is None or abs(data).max() > 1) and data.any():
         _check_range(2 * np.log(abs(data).max()))
     total, energy = float(np.sum(problem.project(data) ** 2)), problem.energy()
@@ -130,21 +133,22 @@ def precisions_for(problem: Problem, noise: Law | None, prior: Law | None) -> Pr
     # The precisions at which the noise alone, or x alone, would be as large as the data.
     scales = problem.count / total, energy / total
     _check_range(math.log(energy), math.log(energy) - math.log(total))
-    laws = [
-        Gamma(WEAK_SHAPE, WEAK_RATE / scale, True) if law is None else law
-        for law, scale in zip((noise, prior), scales, strict=True)
+    hyperpriors = [
+        Gamma(WEAK_SHAPE, WEAK_RATE / scale, True) if given is None else given
+        for given, scale in zip((noise, prior), scales, strict=True)
     ]
 
-    def guess(law: Law, scale: float) -> float:
-        """The mean under `law`, after `count` values whose own precision is `scale`."""
-        if not isinstance(law, Gamma):
-            return math.log(law)
-        return math.log((law.shape + problem.count / 2) / (law.rate + problem.count / 2 / scale))
+    def guess(given: Hyperprior, scale: float) -> float:
+        """The mean under `given`, after `count` values whose own precision is `scale`."""
+        if not isinstance(given, Gamma):
+            return math.log(given)
+        half = problem.count / 2
+        return math.log((given.shape + half) / (given.rate + half / scale))
 
-    guesses = guess(laws[0], scales[0] / FIRST_NOISE**2), guess(laws[1], scales[1])
+    guesses = guess(hyperpriors[0], scales[0] / FIRST_NOISE**2), guess(hyperpriors[1], scales[1])
     _check_range(guesses[1] - guesses[0])
     nodes = np.unique((math.log(energy) + FIRST_NODES).clip(-LARGEST_LOG - 20, LARGEST_LOG + 20))
-    return Precisions(laws[0], laws[1], problem.count, guesses, nodes)
+    return Precisions(hyperpriors[0], hyperpriors[1], problem.count, guesses, nodes)
 
 
 def _check_range(*logarithms: Any) -> None:

@@ -1,4 +1,4 @@
-"""What the routes share: the `Model` around a sampler, and the record of a chain of solves."""
+"""What the routes share: the `Model` around a sampler, and the draws of a chain of solves."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -16,23 +16,24 @@ from marco.kernels._target import Draws
 from marco.methods._job import Batches, Derived, Job, Report, Sampler, Strategy
 from marco.routes.operators._precisions import NAMES, Gamma, Precisions
 from marco.solvers.operators._problem import Problem
-from marco.solvers.operators._solver import Solution, Solver
+from marco.solvers.operators._solver import IterativeSolver, Solution
 
-DOUBTFUL_ERROR = 0.01  # of a solve, in posterior sds
+DOUBTFUL_ERROR = 0.01  # of a solve or a decomposition, in posterior sds
 START_SCORES = np.linspace(-1.5, 1.5, 31)  # starts are spread evenly over these
 
 
-class Setting(NamedTuple):
+class OperatorRequest(NamedTuple):
     """A checked request."""
 
     problem: Problem  # at the parameters' medians, if there are any
     precisions: Precisions
     mismatch: float  # of the adjoint
+    double: bool  # the operator computes in double precision
     parameters: Mapping[str, Any] = {}  # name -> frozen SciPy distribution
 
 
 def build_model(
-    setting: Setting,
+    request: OperatorRequest,
     centre: tuple[float, float],
     sampler: Callable[[Job], Sampler],
     route: str,
@@ -44,7 +45,7 @@ def build_model(
     """y holds the logarithms of the inferred precisions, and the parameters as they are.
 
     Args:
-        setting: The request.
+        request: The request.
         centre: Of the starts of log λ and log δ.
         sampler: The route's own.
         route: Its line in the summary.
@@ -53,8 +54,8 @@ def build_model(
         verify: Gets every kept y.
         conditional: Draws x, unless it comes with the sampler's steps.
     """
-    problem, precisions = setting.problem, setting.precisions
-    tables = {name: law.ppf(ndtr(START_SCORES)) for name, law in setting.parameters.items()}
+    problem, precisions = request.problem, request.precisions
+    tables = {name: prior.ppf(ndtr(START_SCORES)) for name, prior in request.parameters.items()}
     tables |= {
         n: c + START_SCORES for n, c in zip(NAMES, centre, strict=True) if n in precisions.inferred
     }
@@ -74,22 +75,23 @@ def build_model(
         verify(y)
         precisions.warn_if_sensitive(y)
 
-    laws = {name: _in_words(law) for name, law in precisions.laws.items()}
-    laws |= {name: f"{law.dist.name} prior" for name, law in setting.parameters.items()}
+    hyperpriors = {name: _in_words(prior) for name, prior in precisions.hyperpriors.items()}
+    hyperpriors |= {name: f"{prior.dist.name} prior" for name, prior in request.parameters.items()}
     flat = problem.prior.null.shape[1]
     lines = [
         "MarCo model, from an operator",
         f"  data: {problem.rows:,} of {len(problem.data.observed):,} are observed",
         f"  x: shape {problem.prior.shape}, {problem.prior.name} prior"
         + f", flat on a null space of dimension {flat}" * bool(flat),
-        *(f"  {name}: {words}" for name, words in laws.items()),
-        f"  adjoint: matches to {setting.mismatch:.1g}",
+        *(f"  {name}: {words}" for name, words in hyperpriors.items()),
+        f"  adjoint: matches to {request.mismatch:.1g}",
         f"  route: {route}",
     ]
-    by_default = any(law.by_default for law in precisions.inferred.values())
+    by_default = any(prior.by_default for prior in precisions.inferred.values())
     labels = Labels(
         "\n".join(lines),
-        {**attrs, "adjoint_mismatch": setting.mismatch} | {f"{n}_law": laws[n] for n in NAMES},
+        {**attrs, "adjoint_mismatch": request.mismatch}
+        | {f"{n}_law": hyperpriors[n] for n in NAMES},
         Axes({"x": ()}),
         flat=(),
         improper=("x",) * bool(flat),
@@ -125,10 +127,13 @@ def _no_conditional(key: Any, y: Any) -> NoReturn:
     )
 
 
-def _in_words(law: float | Gamma) -> str:
-    if not isinstance(law, Gamma):
-        return f"fixed at {law:.6g}"
-    return f"gamma(shape {law.shape:.6g}, rate {law.rate:.6g})" + ", the default" * law.by_default
+def _in_words(prior: float | Gamma) -> str:
+    if not isinstance(prior, Gamma):
+        return f"fixed at {prior:.6g}"
+    return (
+        f"gamma(shape {prior.shape:.6g}, rate {prior.rate:.6g})"
+        + ", the default" * prior.by_default
+    )
 
 
 def first_y(job: Job) -> dict[str, np.ndarray]:
@@ -158,7 +163,9 @@ def one_step(y: dict, x: np.ndarray, solves: list[Solution], **stats: Any) -> li
     ]
 
 
-def report_solves(kernel: str, reason: str, stats: dict, solver: Solver, warmup: int) -> Report:
+def report_solves(
+    kernel: str, reason: str, stats: dict, solver: IterativeSolver, warmup: int
+) -> Report:
     worst, warnings = stats["solve_error"].max(), []
     if worst > DOUBTFUL_ERROR:
         warnings.append(

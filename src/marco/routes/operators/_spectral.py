@@ -18,7 +18,7 @@ from marco.kernels.independence._acceptance import decide
 from marco.methods._job import Batches, Job, Report, Sampler
 from marco.methods._marginal import MarginalSampler
 from marco.routes.operators._precisions import Precisions
-from marco.routes.operators._shared import DOUBTFUL_ERROR, Setting, build_model
+from marco.routes.operators._shared import DOUBTFUL_ERROR, OperatorRequest, build_model
 from marco.runtime._host import on_host
 from marco.runtime._precision import density_in_double, in_double
 from marco.runtime._random import normal
@@ -65,15 +65,17 @@ def excess(spectrum: Spectrum, precisions: Precisions) -> float:
     return float(4 * truncation(spectrum, noise, t) / TRUNCATION)
 
 
-def measured_error(setting: Setting, spectrum: Spectrum) -> float:
+def measured_error(request: OperatorRequest, spectrum: Spectrum) -> float:
     """In posterior sds, at a low α, where rounding counts most."""
     with np.errstate(all="ignore"):
-        t, noise = likely(spectrum, setting.precisions, LOW)
-        return spectrum.error(setting.problem, noise, np.exp(t))
+        t, noise = likely(spectrum, request.precisions, LOW)
+        return spectrum.error(request.problem, noise, np.exp(t))
 
 
-def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool, error: float) -> Model:
-    problem, precisions = setting.problem, setting.precisions
+def spectral_model(
+    request: OperatorRequest, spectrum: Spectrum, low_rank: bool, error: float
+) -> Model:
+    problem, precisions = request.problem, request.precisions
     t, noise = likely(spectrum, precisions, 0.5)
     precisions.check_computable(t, spectrum.misfit(np.exp(t)))
     inaccuracy = (
@@ -91,8 +93,10 @@ def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool, error: 
         ratio = jnp.exp(prior - noise)
         twice = problem.count * noise - jnp.exp(noise) * spectrum.misfit(ratio)
         twice -= spectrum.log_determinant(ratio, jnp)
-        priors = sum(law.of_logarithm(y[name], jnp) for name, law in precisions.inferred.items())
-        return constant + twice / 2 + priors
+        log_prior = sum(
+            prior.of_logarithm(y[name], jnp) for name, prior in precisions.inferred.items()
+        )
+        return constant + twice / 2 + log_prior
 
     def draw_one(normals: np.ndarray, y: dict[str, Any]) -> np.ndarray:
         return _draw(problem, spectrum, precisions, y, normals[None])[0]
@@ -124,7 +128,7 @@ def spectral_model(setting: Setting, spectrum: Spectrum, low_rank: bool, error: 
     sampler = partial(_sampler, spectrum, precisions)
     conditional_for = partial(_conditional, problem, spectrum, precisions)
     centre, functions = (np.log(noise), np.log(noise) + t), (log_marginal, sample_conditional)
-    return build_model(setting, centre, sampler, route, attrs, functions, verify, conditional_for)
+    return build_model(request, centre, sampler, route, attrs, functions, verify, conditional_for)
 
 
 def _draw(
@@ -157,13 +161,13 @@ class TabulatedSampler:
         spectrum, precisions, table = self._spectrum, self._precisions, self._table
         seed, chains, _, draws = self._settings
         rng = np.random.default_rng([seed, Stream.CHAIN])
-        (offers,) = table.quantile(rng.random((1, (draws + 1) * chains)))
-        values = log_ratio_density(spectrum, precisions, offers)
-        weights = (values - table.log_density(offers[None])[0]).reshape(-1, chains)
+        (proposals,) = table.quantile(rng.random((1, (draws + 1) * chains)))
+        values = log_ratio_density(spectrum, precisions, proposals)
+        weights = (values - table.log_density(proposals[None])[0]).reshape(-1, chains)
         decisions = decide(weights[0], weights[1:], -rng.standard_exponential((draws, chains)))
-        numbers = np.arange(len(offers)).reshape(-1, chains)
+        numbers = np.arange(len(proposals)).reshape(-1, chains)
         kept = decisions.path(numbers[0], numbers[1:]).T
-        t = offers[kept]
+        t = proposals[kept]
         parts = np.array_split(np.exp(t).ravel(), -(-t.size // MOST_ROWS))
         misfit = np.concatenate([spectrum.misfit(part) for part in parts]).reshape(t.shape)
         y = flatten_on_host(precisions.as_y(precisions.noise_given(t, misfit, rng), t), t.shape)

@@ -61,7 +61,7 @@ class Dual:
             most,
             "residual",
         )
-        x = problem.prior.colour(z + problem.standard_adjoint(w) / ratio)
+        x = problem.prior.unwhiten(z + problem.standard_adjoint(w) / ratio)
         unexplained = target - problem.forward(x)
         x = x + problem.flat_part(problem.image[0].T @ unexplained)
         residual = problem.project(unexplained)

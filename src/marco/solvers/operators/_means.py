@@ -7,7 +7,7 @@ the solver's check as it stands, and costs one application of the operator and i
 import numpy as np
 
 from marco.solvers.operators._problem import Problem
-from marco.solvers.operators._solver import Solution, Solver
+from marco.solvers.operators._solver import IterativeSolver, Solution
 from marco.solvers.operators._spectrum import Spectrum, restricted
 
 MOST_KEPT = 48
@@ -15,7 +15,7 @@ NOVEL = 1e-11  # a smaller share of a mean outside the span is rounding
 
 
 class Means:
-    def __init__(self, problem: Problem, solver: Solver) -> None:
+    def __init__(self, problem: Problem, solver: IterativeSolver) -> None:
         self._problem, self._solver = problem, solver
         self._basis, self._image = np.empty((0, problem.prior.rank)), np.empty((problem.rows, 0))
         data = problem.project(problem.data.values)
@@ -24,10 +24,10 @@ class Means:
         self.spectrum = Spectrum(none, self._basis, none, float(np.sum(data**2)), none)
 
     def at(self, ratio: np.ndarray, noise: np.ndarray) -> tuple[Solution, np.ndarray]:
-        """As `Solver.mean`."""
+        """As `IterativeSolver.mean`."""
         problem, spectrum = self._problem, self.spectrum
         weights = np.sqrt(spectrum.values) * spectrum.along / (spectrum.values + ratio[:, None])
-        start = problem.prior.colour((weights @ spectrum.basis).T)
+        start = problem.prior.unwhiten((weights @ spectrum.basis).T)
         if problem.image.size:
             unexplained = problem.data.values - problem.forward(start)
             start += problem.flat_part(problem.image[0].T @ unexplained)

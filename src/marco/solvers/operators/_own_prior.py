@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from marco.solvers.operators._operator import SLOWER, Shape
-from marco.solvers.operators._priors import Prior
+from marco.solvers.operators._priors import GaussianPrior
 
 # Eigenvalues of Q, once it has a unit diagonal. Between the two, rounding hides the answer.
 ZERO, POSITIVE = 1e-15, 1e-12
@@ -21,7 +21,7 @@ MOST_FOUND = 256
 _CURE = "Pass a basis of its null space as `null_space=`, a column for each direction."
 
 
-def own_prior(given: Any, shape: Shape, null_space: Any) -> Prior:
+def own_prior(given: Any, shape: Shape, null_space: Any) -> GaussianPrior:
     precision = _checked(given, math.prod(shape))
     diagonal = precision.diagonal()
     scales = np.where(diagonal > 0, diagonal, diagonal.max()) ** -0.5
@@ -43,16 +43,18 @@ def own_prior(given: Any, shape: Shape, null_space: Any) -> Prior:
     root = sparse.csr_array(factor.L.multiply(np.sqrt(factor.U.diagonal())))[factor.perm_r]
     sds = scales[free, None]
 
-    def colour(z: np.ndarray) -> np.ndarray:
+    def unwhiten(z: np.ndarray) -> np.ndarray:
         x = np.zeros((len(scales), z.shape[1]))
         x[free] = sds * factor.solve(root @ z)
         return x
 
-    def colour_adjoint(x: np.ndarray) -> np.ndarray:
+    def unwhiten_adjoint(x: np.ndarray) -> np.ndarray:
         return root.T @ factor.solve(sds * x[free])
 
     null = np.linalg.qr(scales[:, None] * null).Q
-    return Prior("sparse", shape, precision, null, colour, colour_adjoint, 6.0 * SLOWER * root.nnz)
+    return GaussianPrior(
+        "sparse", shape, precision, null, unwhiten, unwhiten_adjoint, 6.0 * SLOWER * root.nnz
+    )
 
 
 def factorise(matrix: Any) -> Any:

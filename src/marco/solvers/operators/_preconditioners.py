@@ -1,4 +1,4 @@
-"""Cheap stand-ins for H = AᵀA + αQ, in which AᵀA is made diagonal in one basis or another."""
+"""Cheap approximations of H = AᵀA + αQ, in which AᵀA is made diagonal in one basis or another."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ def candidates(problem: Problem, rng: np.random.Generator) -> Iterator[Precondit
         for total, values in ((by_pixel, probes), (by_cosine, cosines(shape, probes))):
             total += (values**2).reshape(size, lanes, -1).sum(axis=2) / PROBES
     if prior.cosine_spectrum is None:
-        rough = prior.precision @ prior.colour(rng.standard_normal((prior.rank, 2 * BLOCK)))
+        rough = prior.precision @ prior.unwhiten(rng.standard_normal((prior.rank, 2 * BLOCK)))
         spectrum = np.mean(cosines(shape, rough) ** 2, axis=1, keepdims=True)
     else:
         spectrum = prior.cosine_spectrum[:, None]

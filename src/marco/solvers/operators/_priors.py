@@ -11,15 +11,15 @@ from marco.solvers._conjugate import Action
 from marco.solvers.operators._operator import SLOWER, Shape
 
 
-class Prior(NamedTuple):
+class GaussianPrior(NamedTuple):
     """x = L z + N c, with LᵀQL = I and QN = 0. So z is white, and c is flat."""
 
     name: str
     shape: Shape
     precision: Any  # Q, sparse
     null: np.ndarray  # N, orthonormal
-    colour: Action  # L
-    colour_adjoint: Action
+    unwhiten: Action  # L
+    unwhiten_adjoint: Action
     work: float  # of L
     cosine_spectrum: np.ndarray | None = None  # Q's eigenvalues, if the DCT diagonalises it
 
@@ -28,7 +28,7 @@ class Prior(NamedTuple):
         return self.null.shape[0] - self.null.shape[1]
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
-        return self.colour_adjoint(self.precision @ x)
+        return self.unwhiten_adjoint(self.precision @ x)
 
 
 def cosines(shape: Shape, columns: np.ndarray, transform: Any = fft.dctn) -> np.ndarray:
@@ -41,13 +41,13 @@ def cosine_work(size: int) -> float:
     return SLOWER * 4 * size * math.log2(2 * size)
 
 
-def white(shape: Shape) -> Prior:
+def white(shape: Shape) -> GaussianPrior:
     size = math.prod(shape)
     unit, null = sparse.eye_array(size, format="csr"), np.empty((size, 0))
-    return Prior("white", shape, unit, null, np.asarray, np.asarray, 0, np.ones(size))
+    return GaussianPrior("white", shape, unit, null, np.asarray, np.asarray, 0, np.ones(size))
 
 
-def laplacian(shape: Shape) -> Prior:
+def laplacian(shape: Shape) -> GaussianPrior:
     """Q = DᵀD, where D takes the difference of each pair of neighbours."""
     size = math.prod(shape)
     if len(shape) > 3 or size == 1:
@@ -68,13 +68,15 @@ def laplacian(shape: Shape) -> Prior:
     spectrum = reduce(np.add.outer, along).ravel()
     sds = spectrum[1:, None] ** -0.5  # the first cosine is the constant
 
-    def colour(z: np.ndarray) -> np.ndarray:
+    def unwhiten(z: np.ndarray) -> np.ndarray:
         weights = np.zeros((size, z.shape[1]))
         np.multiply(sds, z, out=weights[1:])
         return cosines(shape, weights, fft.idctn)
 
-    def colour_adjoint(x: np.ndarray) -> np.ndarray:
+    def unwhiten_adjoint(x: np.ndarray) -> np.ndarray:
         return sds * cosines(shape, x)[1:]
 
     null, work = np.full((size, 1), size**-0.5), cosine_work(size)
-    return Prior("Laplacian", shape, precision, null, colour, colour_adjoint, work, spectrum)
+    return GaussianPrior(
+        "Laplacian", shape, precision, null, unwhiten, unwhiten_adjoint, work, spectrum
+    )

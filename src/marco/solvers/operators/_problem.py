@@ -1,6 +1,6 @@
 """An inverse problem in standard form: d = B z + noise, with z and the noise both white.
 
-B = P A L. A keeps the observed rows, weighted. L colours z. P projects off the image of the
+B = P A L. A keeps the observed rows, weighted. L unwhitens z. P projects off the image of the
 prior's null space, which is what integrating its flat coefficients out does.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from marco.solvers.operators._checks import Quality
 from marco.solvers.operators._operator import Operator
-from marco.solvers.operators._priors import Prior
+from marco.solvers.operators._priors import GaussianPrior
 
 PROBES = 16
 
@@ -22,7 +22,7 @@ class Data(NamedTuple):
 
 
 class Problem:
-    def __init__(self, operator: Operator, data: Data, prior: Prior) -> None:
+    def __init__(self, operator: Operator, data: Data, prior: GaussianPrior) -> None:
         self.operator, self.data, self.prior = operator, data, prior
         self.rows, flat = len(data.values), prior.null.shape[1]
         self.count = self.rows - flat  # the data that are left after the projection
@@ -53,10 +53,10 @@ class Problem:
         return vectors - (self.image @ (self.image.mT @ vectors.T[..., None]))[..., 0].T
 
     def standard(self, z: np.ndarray) -> np.ndarray:
-        return self.project(self.forward(self.prior.colour(z)))
+        return self.project(self.forward(self.prior.unwhiten(z)))
 
     def standard_adjoint(self, vectors: np.ndarray) -> np.ndarray:
-        return self.prior.colour_adjoint(self.adjoint(self.project(vectors)))
+        return self.prior.unwhiten_adjoint(self.adjoint(self.project(vectors)))
 
     def flat_part(self, along_image: np.ndarray) -> np.ndarray:
         """The null vector whose image has these coordinates."""

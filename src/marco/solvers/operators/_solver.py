@@ -43,17 +43,17 @@ class Fluctuation(NamedTuple):
     white: np.ndarray  # the prior mean, as √α z
 
 
-class Solver:
+class IterativeSolver:
     def __init__(self) -> None:
         self.preconditioner: Preconditioner | None = None
         self.solves, self.name = 0, ""
         self._dual: Dual | None = None
-        self._dual_steps = 0  # the most that it may take, or 0 where it lost the race
+        self._dual_steps = 0  # the most that it may take, or 0 where another is cheaper
         self._least = 1.0  # the lowest eigenvalue of M⁻¹H, as the last fluctuation showed it
         self._probed = np.inf, 1.0  # an α, and the most that `_least` may be near it
 
     def tune(self, problem: Problem, ratio: np.ndarray, rng: np.random.Generator) -> None:
-        """Race the preconditioners. Work is counted and not timed, so a seed fixes the choice."""
+        """Try the preconditioners. Work is counted and not timed, so a seed fixes the choice."""
         if problem.operator.lanes == 1:
             ratio = np.median(ratio, keepdims=True)
         noise, white, pull = _perturbations(problem, ratio, rng)
@@ -171,7 +171,7 @@ def _perturbations(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     noise = rng.standard_normal((problem.rows, len(ratio)))
     white = rng.standard_normal((problem.prior.rank, len(ratio)))
-    return noise, white, np.sqrt(ratio) * (problem.prior.precision @ problem.prior.colour(white))
+    return noise, white, np.sqrt(ratio) * (problem.prior.precision @ problem.prior.unwhiten(white))
 
 
 def _failure(error: float, steps: int) -> ValueError:

@@ -72,7 +72,7 @@ class Spectrum(NamedTuple):
         z = outside * z
         z += (np.sqrt(self.values) * self.along / total + shrunk) @ self.basis
         unexplained = problem.image[0].T @ problem.data.values + (flat - z @ self.coupling.T).T
-        return problem.prior.colour(z.T) + problem.flat_part(unexplained), z.T
+        return problem.prior.unwhiten(z.T) + problem.flat_part(unexplained), z.T
 
 
 def restricted(problem: Problem, basis: np.ndarray, image: np.ndarray, coupling: Any) -> Spectrum:
@@ -92,9 +92,9 @@ def whole(
         for block in _blocks(count):
             units = np.eye(count, block.stop - block.start, -block.start)
             if by_rows:
-                matrix[block] = prior.colour_adjoint(problem.adjoint(units)).T
+                matrix[block] = prior.unwhiten_adjoint(problem.adjoint(units)).T
             else:
-                matrix[:, block] = problem.forward(prior.colour(units))
+                matrix[:, block] = problem.forward(prior.unwhiten(units))
             progress.update(units.shape[1])
     coupling = problem.image[0].T @ matrix
     for block in _blocks(rows if len(coupling) else 0):
@@ -110,7 +110,7 @@ def growing(problem: Problem) -> Iterator[Spectrum]:
     rng, prior = np.random.default_rng(1), problem.prior
     coupling = np.empty((0, prior.rank))
     if problem.image.size:
-        coupling = prior.colour_adjoint(problem.adjoint(problem.image[0])).T
+        coupling = prior.unwhiten_adjoint(problem.adjoint(problem.image[0])).T
     basis, image = np.empty((0, prior.rank)), np.empty((problem.rows, 0))
     while True:
         count = max(FIRST_RANK, len(basis) // 2)

@@ -249,7 +249,7 @@ def caches_kept(monkeypatch):
 
 
 @pytest.mark.parametrize("words", REFUSALS)
-def test_the_door_names_the_fault(words, caches_kept, quick_compilation):
+def test_a_refusal_names_the_fault(words, caches_kept, quick_compilation):
     with pytest.raises((ValueError, TypeError), match=words):
         marco.from_operator(**{"forward": MATRIX, "data": DATA, "shape": (3, 4), **REFUSALS[words]})
 
