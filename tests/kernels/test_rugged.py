@@ -112,9 +112,10 @@ def test_fewer_peaks_are_searched_without_one():
 
 def test_a_mode_that_only_the_prior_reaches_is_found():
     """The starts are near zero. The likelihood has a twin peak at 500, which the prior likes."""
+    affine = dist.transforms.AffineTransform(300.0, 200.0)
 
     def model():
-        place = sample("place", dist.TransformedDistribution(dist.Normal(), AFFINE))
+        place = sample("place", dist.TransformedDistribution(dist.Normal(), affine))
         bumps = jnp.exp(-(place**2) / 2) + jnp.exp(-(((place - 500) / 20) ** 2) / 2)
         sample("data", dist.Normal(sample("level", dist.Normal(0, 0.1)) + bumps, 0.1), obs=1.0)
 
@@ -122,14 +123,16 @@ def test_a_mode_that_only_the_prior_reaches_is_found():
     bumps = np.exp(-(grid**2) / 2) + np.exp(-(((grid - 500) / 20) ** 2) / 2)
     chances = stats.norm.pdf(grid, 300, 200) * stats.norm.pdf(1, bumps, np.sqrt(0.02))
     result = marco.sample(marco.from_numpyro(model), conditional=False)
-    assert_mean(result.posterior["place"] > 250, chances @ (grid > 250) / chances.sum())
+    far, chance = result.posterior["place"].values > 250, chances @ (grid > 250) / chances.sum()
+    # The exact variance: that of the draws is too small whenever a rare event has been too rare.
+    assert (ess := marco.diagnose(far).ess_bulk) > 1000
+    assert abs(far.mean() - chance) < 4 * np.sqrt(chance * (1 - chance) / ess)
 
 
-AFFINE = dist.transforms.AffineTransform(300.0, 200.0)
-FAR_APART = marginals.mixture(1, [0, 40], [1, 4], [0.3, 0.7]).model()
+FAR_APART = marginals.mixture(1, [0, 100], [1, 10], [0.3, 0.7]).model()
 
 
-@pytest.mark.parametrize("kernel", ["rwm", pytest.param("nuts", marks=pytest.mark.whole)])
+@pytest.mark.parametrize("kernel", ["mala", pytest.param("nuts", marks=pytest.mark.whole)])
 def test_a_kernel_that_searches_nowhere_is_checked_afterwards(kernel):
     options = {"kernel": kernel, "conditional": False, "init": np.zeros(1), "warmup": 20}
     result, warned = with_warnings(marco.sample, FAR_APART, draws=4000, **options)

@@ -298,3 +298,29 @@ def test_a_proposal_that_misses_mass_warns(model, result, monkeypatch):
     monkeypatch.setattr(_evidence, "fit_proposal", narrow)
     with pytest.warns(marco.ConvergenceWarning, match="weights are unreliable"):
         marco.evidence(model, result)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_few_large_weights_that_hold_nothing_bring_no_warning():
+    """Counts near a million fix each group's log rate, whose posterior is then Gaussian."""
+    rates = 1e6 * np.exp(0.5 * np.random.default_rng(1).normal(size=10))
+    counts = np.random.default_rng(0).poisson(rates, (3, 10))
+
+    def program():
+        mean, sd = sample("mean", dist.Normal(0, 10)), sample("sd", dist.HalfNormal(1))
+        rate = jnp.exp(mean + sd * sample("effect", dist.Normal().expand([10])))
+        sample("counts", dist.Poisson(rate).expand([3, 10]), obs=counts)
+
+    sums, sds = counts.sum(axis=0), np.linspace(0.05, 5, 500)
+    exact = np.sum(special.gammaln(sums) - sums * np.log(3)) - special.gammaln(counts + 1).sum()
+    logs = special.digamma(sums) - np.log(3)
+    values = [
+        stats.multivariate_normal(cov=100 + np.diag(s**2 + 1 / sums)).logpdf(logs) for s in sds
+    ]
+    exact += special.logsumexp(values + stats.halfnorm.logpdf(sds)) + np.log(sds[1] - sds[0])
+    model = marco.from_numpyro(program)
+    result = marco.sample(model, conditional=False)
+    for result.posterior.attrs["seed"] in range(4, 7):
+        found = marco.evidence(model, result)
+        assert abs(found.log_evidence - exact) < 4 * found.mcse < 0.04

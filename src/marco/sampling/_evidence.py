@@ -26,6 +26,7 @@ FEWEST_POINTS = 4000
 CHECKED_DRAWS = 2000  # of the result's
 WARMUP = 1000
 FEWEST_EFFECTIVE = 100
+NOTABLE_SHARE = 0.01  # of the evidence. A smaller doubt is only added to its error.
 
 
 class Evidence(NamedTuple):
@@ -103,9 +104,12 @@ def _integrate(
     unseen = np.mean(at_draws > np.log(max(weights.max(), STICKY_WEIGHT)))
     seen = weigh(log_weights)
     missed = max(unseen, fit.weights.sticky_mass - seen.sticky_mass)
-    if seen.heavy_tailed or missed > max(mcse, 2e-3) or not mcse**2 < 1 / FEWEST_EFFECTIVE:
+    mcse = np.hypot(mcse, missed)
+    # Pareto k describes the largest weights however little they hold.
+    doubtful = max(missed, seen.sticky_mass * seen.heavy_tailed)
+    if doubtful > NOTABLE_SHARE or not mcse**2 < 1 / FEWEST_EFFECTIVE:
         warn(
-            f"The importance weights are unreliable ({seen._replace(sticky_mass=missed)}), so the "
+            f"The importance weights are unreliable ({seen._replace(sticky_mass=doubtful)}), so the "
             "evidence may be off by more than its `mcse`. Sample more `draws`, or marginalise or "
             "reparametrise until y is nearer to a Gaussian.",
             ConvergenceWarning,
