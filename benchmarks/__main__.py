@@ -26,6 +26,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}; all by default")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--outdir", type=Path, default=Path("results/benchmarks"))
+    parser.add_argument("--against", type=Path, help="an earlier run's table, to compare with")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no suite is called {', '.join(unknown)}; choose from {', '.join(SUITES)}")
@@ -49,6 +50,8 @@ def main() -> None:
     print(_report.as_text(missed))
     lost = table[table["measure"].str.contains("MarCo loses")]
     print(f"\nMarCo loses in {len(lost)} comparisons.\n{_report.as_text(lost)}")
+    if options.against:
+        print(f"\nBeside {options.against}:\n{_report.beside(table, options.against)}")
     print(f"\nThe table and the plots are in {options.outdir}.")
 
 

@@ -43,6 +43,15 @@ def as_text(table: pd.DataFrame) -> str:
     return "\n".join(lines)
 
 
+def beside(table: pd.DataFrame, earlier: Path) -> str:
+    """The ratios that both runs have. Seconds would only compare the machines."""
+    keys = ["suite", "case", "measure"]
+    both = table[table["unit"] == "x"].merge(pd.read_csv(earlier), on=keys, suffixes=("", "_then"))
+    both = both.assign(now=both["median"], then=both["median_then"])
+    both["now / then"] = both["now"] / both["then"]
+    return both[[*keys, "then", "now", "now / then"]].to_string(index=False, float_format=_number)
+
+
 def plot(table: pd.DataFrame, path: Path) -> None:
     """Every ratio, with the range of its repeats and its limit."""
     ratios = table[table["unit"] == "x"].iloc[::-1]

@@ -11,14 +11,18 @@ from scipy import stats
 from support.checks import assert_mean, short_run
 
 import marco
+from marco.kernels._density import HostDensity
+from marco.kernels._target import Settings, Target
 from marco.kernels.independence import _kernel, _pilot, _proposal, _weights
 from marco.kernels.independence._proposal import Student
+from marco.runtime._runtime import Runtime
+from marco.sampling._evidence import integrate
 
 
 def run(marginal, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", marco.ConvergenceWarning)
-        result = marco.sample(marginal.model(), draws=5000, conditional=False, **options)
+        result = marco.sample(marginal.model(), conditional=False, **{"draws": 5000, **options})
     warned = [str(w.message) for w in caught if w.category is marco.ConvergenceWarning]
     return result.posterior, warned
 
@@ -57,36 +61,53 @@ def test_auto_is_right_without_a_warning(name):
         "high-dimensional and badly scaled",
     ],
 )
-def test_without_the_fallback_hard_marginals_fail(name, monkeypatch):
-    monkeypatch.setattr(_weights.WeightSummary, "good", True)
-    posterior, warned = run(marginals.UNIMODAL[name])
-    assert posterior.attrs["kernel"] == "independence"
+def test_without_the_fallback_hard_marginals_fail(name):
+    posterior, warned = run(marginals.UNIMODAL[name], kernel="independence")
     assert not is_right(marginals.UNIMODAL[name], posterior)
     assert "covers the posterior poorly" in warned[0]
 
 
 @pytest.mark.slow
-def test_modes_that_nuts_cannot_cross_warn(monkeypatch):
-    monkeypatch.setattr(_weights.WeightSummary, "good", False)
-    # Every chain stays in one mode, so R-hat sees nothing.
-    posterior, warned = run(marginals.MULTIMODAL["a mode far from every start"])
-    assert marco.diagnose(posterior["y"]).rhat.max() < 1.01
+def test_modes_that_nuts_cannot_cross_warn():
+    """A mode far from every start, beside coordinates that defeat the fit."""
+    modes, skewed = marginals.mixture(1, [0, 25], [1, 1], [0.5, 0.5]), marginals.log_gamma(24, 1.0)
+    both = marginals.Marginal(25, lambda y: modes.log_density(y[:1]) + skewed.log_density(y[1:]), 0)
+    posterior, warned = run(both, warmup=250, draws=500)
+    assert posterior.attrs["kernel"] == "nuts"
     assert "at least 2 modes" in warned[0]
 
 
-def test_independence_is_exact_with_a_wrong_fit_and_across_segments(monkeypatch):
-    def wrong(target, settings):
-        fit = _pilot.fit_proposal(target, settings)
-        return fit._replace(proposal=[Student(1.0, np.ones(2), np.diag([2.0, 1.5]), 4.0)])
+def with_a_wrong_fit(settings, part):
+    """A standard normal on the host, and a fit whose proposal is `part`."""
+    density = HostDensity("normal", 2, lambda y: -0.5 * np.sum(y**2, axis=1), cost=1)
+    target = Target(density, Runtime(), lambda chains, _: np.outer(chains, [1, -1]))
+    return target, _pilot.fit_proposal(target, settings)._replace(proposal=[part])
 
-    monkeypatch.setattr(_kernel, "fit_proposal", wrong)
-    monkeypatch.setattr(_kernel, "SEGMENT_NUMBERS", 8 * 7)
-    result = marco.sample(marginals.gaussian(2).model(), kernel="independence", draws=5000)
-    y, sample_stats = result.posterior["y"].values, result.sample_stats
-    assert sample_stats["accepted"].mean() < 0.4
-    assert is_right(marginals.gaussian(2), result.posterior)
-    np.testing.assert_allclose(sample_stats["lp"], -0.5 * np.sum(y**2, axis=2))
-    assert_mean(sample_stats["accepted"] - sample_stats["acceptance_rate"], 0)
+
+def test_independence_is_exact_with_a_wrong_fit_and_across_segments():
+    settings = Settings(0, 4, 1000, 5000)
+    target, fit = with_a_wrong_fit(settings, Student(1.0, np.ones(2), np.diag([2.0, 1.5]), 4.0))
+
+    def in_blocks_of(steps):
+        chains, blocks = _kernel.IndependenceChains(target, settings, fit, 8 * 700), []
+        while sum(len(block[0].y) for block in blocks) < settings.draws:
+            blocks.append(chains.advance(steps))
+        paths = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+        return jax.tree.map(lambda *parts: np.stack(parts), *paths)
+
+    y, found, _ = in_blocks_of(30)
+    np.testing.assert_array_equal(y, in_blocks_of(5000).y)
+    assert found["accepted"].mean() < 0.4
+    assert is_right(marginals.gaussian(2), {"y": y})
+    np.testing.assert_allclose(found["lp"], -0.5 * np.sum(y**2, axis=2))
+    assert_mean(found["accepted"] - found["acceptance_rate"], 0)
+
+
+def test_an_evidence_whose_proposal_misses_mass_warns():
+    narrow, rng = Student(1.0, np.zeros(2), 0.3 * np.eye(2), 300.0), np.random.default_rng(0)
+    target, fit = with_a_wrong_fit(Settings(0, 4, 1000, 1000), narrow)
+    with pytest.warns(marco.ConvergenceWarning, match="weights are unreliable"):
+        integrate(target, fit, 4000, rng, rng.normal(size=(2000, 2)))
 
 
 @pytest.mark.slow

@@ -18,8 +18,6 @@ from support.checks import assert_mean, short_run
 from support.intercepts import DOSE, GROUP, RESPONSE, intercepts, posterior_grid
 
 import marco
-from marco.kernels.independence import _pilot, _proposal
-from marco.sampling import _evidence
 
 EXTRAS = {"log_likelihood": True, "predictive": True}
 
@@ -288,16 +286,6 @@ def test_an_evidence_that_means_nothing_is_refused(model, result):
             marco.evidence(unknown, result)
     with pytest.raises(ValueError, match="another model's"):
         marco.evidence(marco.models.funnel(2, 1.0), result, normalized=True)
-
-
-def test_a_proposal_that_misses_mass_warns(model, result, monkeypatch):
-    def narrow(target, settings):
-        fit = _pilot.fit_proposal(target, settings)
-        return fit._replace(proposal=[_proposal.Student(1.0, np.zeros(2), 0.3 * np.eye(2), 300.0)])
-
-    monkeypatch.setattr(_evidence, "fit_proposal", narrow)
-    with pytest.warns(marco.ConvergenceWarning, match="weights are unreliable"):
-        marco.evidence(model, result)
 
 
 @pytest.mark.slow

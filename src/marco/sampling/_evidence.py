@@ -13,7 +13,7 @@ from marco.core._variables import Layout, flatten_on_host, named, size
 from marco.core._warnings import ConvergenceWarning, warn
 from marco.kernels._target import Settings, Target
 from marco.kernels.independence import _proposal
-from marco.kernels.independence._pilot import MOST_DIMENSIONS, fit_proposal
+from marco.kernels.independence._pilot import MOST_DIMENSIONS, ProposalFit, fit_proposal
 from marco.kernels.independence._weights import STICKY_WEIGHT, weigh
 from marco.kernels.modes._mode import Mode, nearest
 from marco.methods._job import Derived, Job
@@ -23,7 +23,7 @@ from marco.sampling._starts import starting_points, to_flat
 from marco.sampling._tails import endless_tails
 
 FEWEST_POINTS = 4000
-CHECKED_DRAWS = 2000  # of the result's
+CHECKED_DRAWS, LIKELY_AMONG = 2000, 100  # of the result's
 WARMUP = 1000
 FEWEST_EFFECTIVE = 100
 NOTABLE_SHARE = 0.01  # of the evidence. A smaller doubt is only added to its error.
@@ -81,19 +81,19 @@ def evidence(model: Model, result: Any, normalized: bool = False) -> Evidence:
 
         job = Job(model, layout, settings, runtime, starts)
         target = Target(job.marginal(), runtime, starts, job.prior())
-        values = target.values(draws)
-        if improper := endless_tails(job, target.density, draws[values.argmax()], draws):
+        best = draws[target.values(draws[:LIKELY_AMONG]).argmax()]
+        if improper := endless_tails(job, target.density, best, draws):
             raise ValueError(f"There is no evidence to compute. {improper[0]}")
         with runtime.counting("evidence"):
-            return _integrate(target, fresh, rng, draws, values)
+            count = max(job.total, FEWEST_POINTS)
+            return integrate(target, fit_proposal(target, fresh), count, rng, draws)
 
 
-def _integrate(
-    target: Target, settings: Settings, rng: Any, draws: np.ndarray, values: np.ndarray
+def integrate(
+    target: Target, fit: ProposalFit, count: int, rng: np.random.Generator, draws: np.ndarray
 ) -> Evidence:
-    fit = fit_proposal(target, settings)
-    frame, count = fit.modes[0], max(settings.chains * settings.draws, FEWEST_POINTS)
-    z = _proposal.draw(fit.proposal, rng, count)
+    """From `count` points of the proposal. The posterior's `draws` check what those reach."""
+    frame, values, z = fit.modes[0], target.values(draws), _proposal.draw(fit.proposal, rng, count)
     log_weights = target.values(frame.place(z)) - _proposal.log_density(fit.proposal, z)
     log_mean = logsumexp(log_weights) - np.log(count)
     weights = np.exp(log_weights - log_mean)
@@ -109,8 +109,8 @@ def _integrate(
     doubtful = max(missed, seen.sticky_mass * seen.heavy_tailed)
     if doubtful > NOTABLE_SHARE or not mcse**2 < 1 / FEWEST_EFFECTIVE:
         warn(
-            f"The importance weights are unreliable ({seen._replace(sticky_mass=doubtful)}), so the "
-            "evidence may be off by more than its `mcse`. Sample more `draws`, or marginalise or "
+            f"The importance weights are unreliable ({seen._replace(sticky_mass=doubtful)}), so "
+            "the evidence may be off by more than `mcse`. Sample more `draws`, or marginalise or "
             "reparametrise until y is nearer to a Gaussian.",
             ConvergenceWarning,
         )

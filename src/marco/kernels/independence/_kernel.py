@@ -38,7 +38,10 @@ def from_fit(target: Target, settings: Settings, fit: ProposalFit, reason: str) 
 class IndependenceChains:
     """Proposals are drawn a segment at a time, so the draws do not depend on the blocks."""
 
-    def __init__(self, target: Target, settings: Settings, fit: ProposalFit) -> None:
+    def __init__(
+        self, target: Target, settings: Settings, fit: ProposalFit, numbers: int = SEGMENT_NUMBERS
+    ) -> None:
+        self._longest = max(numbers // (settings.chains * target.dim), 1)
         self._target, self._fit, self._chains = target, fit, settings.chains
         self._rng, self._left = np.random.default_rng([settings.seed, Stream.CHAIN]), settings.draws
         positions = fit.modes[0].place(fit.starts)
@@ -73,7 +76,7 @@ class IndependenceChains:
     def _propose(self) -> list[np.ndarray]:
         """Positions, their log densities under q, and log uniforms, each [step, chain, ...]."""
         fit, chains = self._fit, self._chains
-        steps = min(max(SEGMENT_NUMBERS // (chains * self._target.dim), 1), self._left)
+        steps = min(self._longest, self._left)
         self._left -= steps
         z = _proposal.draw(fit.proposal, self._rng, steps * chains)
         return [
