@@ -9,7 +9,7 @@ import numpy as np
 from marco.core._keys import INDEX, Stream, key_at
 from marco.core._model import PyTree
 from marco.core._variables import flatten, size, unflatten
-from marco.kernels import warm_up
+from marco.kernels import ON_VALUES, warm_up
 from marco.kernels._density import TracedDensity
 from marco.kernels._target import Draws, Target
 from marco.methods._job import Job, Report
@@ -42,6 +42,8 @@ class JointSampler:
 
         density = TracedDensity(runtime, "log_joint", log_density, size(like), job.total)
         self._target = Target(density, runtime, starts)
+        if job.kernel in ON_VALUES and job.kernel != "auto":
+            density.start_compiling()
         if job.layout.x_variables:
             job.x_reader()
 

@@ -72,9 +72,10 @@ def _advance(
 
     def store_x(reader: Batches, block: list[Draws], done: int, task: tuple[int, int]) -> None:
         chain, start = task
-        ys, xs = (part[start : start + reader.rows] for part in block[chain][::2])  # type: ignore[index]
-        steps = done + start + np.arange(len(ys))
-        variables = reader.make(np.full_like(steps, chain), steps, ys, xs)
+        (ys, _, xs), part = block[chain], slice(start, start + reader.rows)
+        assert xs is not None
+        steps = done + np.arange(len(ys))[part]
+        variables = reader.make(np.full_like(steps, chain), steps, ys[part], xs[part])
         storage.write(chain * draws + steps[0], variables)
 
     def take(done: int, steps: int) -> int:
