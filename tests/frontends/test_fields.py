@@ -11,7 +11,7 @@ from scipy import sparse, stats
 from support.forms import differences, grid_edges
 
 import marco
-from marco.frontends.numpyro._distributions import log_prob
+from marco.frontends.numpyro._distributions import rewritten
 from marco.solvers.sparse import _determinant
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -32,7 +32,7 @@ def state_space(r, **options):
 
 
 WEIGHTS, POSITIVE = adjacency(4), np.array([[2.0, 0.0], [0.3, 1.0]])
-LAWS = {
+DISTRIBUTIONS = {
     "sparse CAR": lambda r: dist.CAR(0.3, r, 2.0, WEIGHTS, is_sparse=True).expand([3]),
     "dense CARs": lambda r: dist.CAR(np.ones(16), r * np.array([1, -1, 0.2]), 2, WEIGHTS.toarray()),
     "a root": lambda r: state_space(r, scale_tril=r * POSITIVE, initial_value=np.eye(3, 2)),
@@ -41,14 +41,19 @@ LAWS = {
 
 
 @pytest.mark.parametrize(
-    "name", [*list(LAWS)[:-1], pytest.param("precisions", marks=pytest.mark.whole)]
+    "name", [*list(DISTRIBUTIONS)[:-1], pytest.param("precisions", marks=pytest.mark.whole)]
 )
 def test_our_density_and_its_slope_are_numpyros(name, monkeypatch):
     monkeypatch.setattr(_determinant, "MAX_DENSE", 10)
     value = RNG.normal(size=(3, 16) if "CAR" in name else (3, 8, 2))
 
     def both(r):
-        return jnp.stack([log_prob(LAWS[name](r), value), LAWS[name](r).log_prob(value)])
+        return jnp.stack(
+            [
+                rewritten(DISTRIBUTIONS[name](r)).log_prob(value),
+                DISTRIBUTIONS[name](r).log_prob(value),
+            ]
+        )
 
     with jax.enable_x64(True):
         values, slopes = jax.device_get(jax.jit(lambda r: jax.jvp(both, (r,), (1.0,)))(0.95))

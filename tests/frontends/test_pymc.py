@@ -6,6 +6,7 @@ import sys
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pymc as pm
 import pytest
 from numpyro import sample
@@ -141,3 +142,59 @@ assert jax.numpy.ones(1).dtype == "float32" and os.environ.get("XLA_FLAGS") == f
 assert model.compile_logp(mode="JAX")({"x": 0.0}).dtype == "float64"
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::marco.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("noise", "data"),
+    [(1.0, [0.5, 1.0]), pytest.param(0.1, [-1.0, 0.05], marks=pytest.mark.whole)],
+    ids=["spread out", "opposite its prior's mean"],
+)
+def test_an_angle_has_the_posterior_and_the_evidence_of_one_turn(noise, data):
+    with pm.Model() as source:
+        angle = pm.VonMises("angle", 0, 1)
+        point = pm.math.stack([pm.math.cos(angle), pm.math.sin(angle)])
+        pm.Normal("data", pm.Normal("level", 0, noise) + point, noise, observed=data)
+    model = marco.from_pymc(source)
+    result = marco.sample(model)
+    grid = np.linspace(-np.pi, np.pi, 2000, endpoint=False)
+    points = np.stack([np.cos(grid), np.sin(grid)], axis=-1)
+    likelihood = stats.multivariate_normal(data, noise**2 * (np.eye(2) + 1)).pdf(points)
+    joint = stats.vonmises(1).pdf(grid) * likelihood
+    angles = result.posterior["angle"].values
+    assert_mean(np.stack([np.cos(angles), np.sin(angles)], axis=-1), joint @ points / joint.sum())
+    found = marco.evidence(model, result)
+    assert abs(found.log_evidence - np.log(2 * np.pi * joint.mean())) < 4 * found.mcse < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
+def test_named_dimensions_give_the_same_marginal():
+    import pymc.dims as pmd
+
+    with pm.Model(coords={"clinic": range(8), "row": range(48)}) as source:
+        dose, group = pmd.Data("dose", DOSE, dims="row"), pmd.Data("group", GROUP, dims="row")
+        tau, noise = pmd.HalfNormal("tau", 2), pmd.HalfNormal("noise", 2)
+        a = pmd.ZeroSumNormal("a", tau, core_dims="clinic", dims="clinic")
+        mean = a.isel(clinic=group) + pmd.Normal("slope", 0, 5) * dose
+        pmd.Normal("response", mean, noise, observed=pmd.as_xtensor(RESPONSE, dims=("row",)))
+    exact = log_marginal(**POINT, effects=np.eye(8) - 1 / 8)
+    assert float(marco.from_pymc(source).log_marginal(POINT)) == pytest.approx(exact, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_intercept_that_bambi_has_centred_is_warned_of():
+    import bambi
+
+    def build(**options):
+        frame = pd.DataFrame({"dose": DOSE + 10, "response": RESPONSE})
+        formula = bambi.Model("response ~ dose", frame, **options)
+        formula.set_alias({"Intercept": "base"})
+        formula.build()
+        return marco.from_pymc(formula.backend.model)
+
+    with pytest.warns(UserWarning, match="'base' is the intercept at their means"):
+        build()
+    build(center_predictors=False)

@@ -12,7 +12,7 @@ pm = pytest.importorskip("pymc")
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 ETA, R, DATA = np.array([-2.2, 0.0, 0.4, 1.7]), 1.6, np.array([2, 3, 1, 2])
-LAWS = {
+DISTRIBUTIONS = {
     "binomial": lambda e, r, **kw: pm.Binomial(n=7, logit_p=e, **kw),
     "probit": lambda e, r, **kw: pm.Binomial(n=3, p=pm.math.invprobit(e), **kw),
     "Poisson": lambda e, r, **kw: pm.Poisson(mu=2.5 * pm.math.exp(e), **kw),
@@ -33,13 +33,15 @@ def test_each_family_gives_scipys_density():
 
     with pm.Model() as model:
         r, eta = pm.LogNormal("r"), pm.Normal("eta", shape=4)
-        for name, law in LAWS.items():
-            law(eta, r, name=name, observed=DATA)
+        for name, distribution in DISTRIBUTIONS.items():
+            distribution(eta, r, name=name, observed=DATA)
         pm.Bernoulli("flags", p=pm.math.sigmoid(eta), observed=DATA % 2)
-    expected = sum(log_likelihood(FAMILIES[name].scipy(ETA, R), DATA).sum() for name in LAWS)
+    expected = sum(
+        log_likelihood(FAMILIES[name].scipy(ETA, R), DATA).sum() for name in DISTRIBUTIONS
+    )
     expected += stats.bernoulli(special.expit(ETA)).logpmf(DATA % 2).sum()
     with proved(lambda: describe(model), ["eta"]) as split:
-        assert len(split.linked) == len(LAWS) + 1
+        assert len(split.linked) == len(DISTRIBUTIONS) + 1
         found = float(jax.jit(split.log_joint)([ETA], [np.log(R)]))
     assert found - stats.norm.logpdf([*ETA, np.log(R)]).sum() == pytest.approx(expected, abs=1e-6)
 
@@ -52,7 +54,7 @@ def test_missing_responses_give_numpyros_marginal(name):
     case = case._replace(data=np.where(np.arange(10) % 4, case.data, np.nan))
     with pm.Model() as model:
         effect = pm.Normal("effect", pm.Normal("level"), pm.LogNormal("sd", 0, 0.5), shape=4)
-        LAWS[name](effect[case.group], None, name="data", observed=case.data)
+        DISTRIBUTIONS[name](effect[case.group], None, name="data", observed=case.data)
     ours, y = marco.from_pymc(model), {"level": 0.3, "sd": -0.2}
     assert ours.log_marginal(y) == pytest.approx(on_route("quadrature", case).log_marginal(y))
     result = marco.sample(ours, chains=2, draws=2000, log_likelihood=True)
@@ -61,11 +63,11 @@ def test_missing_responses_give_numpyros_marginal(name):
 
 @pytest.mark.whole
 def test_a_student_t_and_a_softmax_are_refused_by_name():
-    for name, law in {
+    for name, distribution in {
         "StudentT": lambda eta: pm.StudentT("data", nu=4, mu=eta, observed=DATA),
         "Categorical": lambda eta: pm.Categorical("data", logit_p=eta, observed=DATA),
     }.items():
         with pm.Model() as model:
-            law(pm.Normal("eta", shape=4))
+            distribution(pm.Normal("eta", shape=4))
         with pytest.raises(ValueError, match=f"not Gaussian in 'eta'.*{name}"):
             marco.from_pymc(model, ["eta"])

@@ -70,7 +70,7 @@ class OnlyData(handlers.Messenger):
         self.handler = handler
 
     def process_message(self, message):
-        if message.get("is_observed"):
+        if message.get("name") == "response":
             self.handler.process_message(message)
 
 
@@ -118,8 +118,8 @@ def test_a_bad_column_is_named(group, words):
         marginal(intercepts, group)
 
 
-def observe(law, data):
-    return lambda: sample("data", law(sample("x", dist.Normal().expand([3]))), obs=data)
+def observe(distribution, data):
+    return lambda: sample("data", distribution(sample("x", dist.Normal().expand([3]))), obs=data)
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_broadcasting_that_repeats_the_data_is_refused(joint, program):
 
 
 @pytest.mark.parametrize(
-    ("law", "data", "count"),
+    ("distribution", "data", "count"),
     [
         (lambda x: dist.Normal(0 * x[:, None]), np.zeros((3, 1)), 3),
         (lambda x: dist.Normal(0 * x), np.zeros((5, 3)), 15),
@@ -147,9 +147,9 @@ def test_broadcasting_that_repeats_the_data_is_refused(joint, program):
         (lambda x: dist.Normal(0 * x[:, None]).mask(np.eye(3, dtype=bool)), np.zeros(3), 3),
     ],
 )
-def test_broadcasting_that_does_not_is_valid(joint, law, data, count):
+def test_broadcasting_that_does_not_is_valid(joint, distribution, data, count):
     expected = -(np.sum(np.cos(np.arange(3)) ** 2) + (3 + count) * np.log(2 * np.pi)) / 2
-    assert joint(observe(law, data)) == pytest.approx(expected)
+    assert joint(observe(distribution, data)) == pytest.approx(expected)
 
 
 def test_a_model_without_data_warns():

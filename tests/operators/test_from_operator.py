@@ -242,14 +242,8 @@ REFUSALS = {
 }
 
 
-@pytest.fixture
-def caches_kept(monkeypatch):
-    """A refusal clears JAX's caches and collects garbage, which is most of these tests' time."""
-    monkeypatch.setattr("marco.runtime._traces.forget_traces", lambda: None)
-
-
 @pytest.mark.parametrize("words", REFUSALS)
-def test_a_refusal_names_the_fault(words, caches_kept, quick_compilation):
+def test_a_refusal_names_the_fault(words, quick_compilation):
     with pytest.raises((ValueError, TypeError), match=words):
         marco.from_operator(**{"forward": MATRIX, "data": DATA, "shape": (3, 4), **REFUSALS[words]})
 
@@ -261,13 +255,13 @@ def test_a_null_space_that_cannot_be_found_can_be_given():
     assert "null space of dimension 2" in str(model)
 
 
-def test_a_decomposition_too_large_is_refused(monkeypatch, caches_kept):
+def test_a_decomposition_too_large_is_refused(monkeypatch):
     monkeypatch.setattr(_choice, "available_memory", lambda: 1000)
     with pytest.raises(ValueError, match='Pass route="iterative"'):
         marco.from_operator(MATRIX, DATA, route="spectral")
 
 
-def test_what_a_route_cannot_offer_is_refused(caches_kept):
+def test_what_a_route_cannot_offer_is_refused():
     spectral, iterative = (marco.from_operator(MATRIX, DATA, route=route) for route in ROUTES)
     white = marco.from_operator(MATRIX, DATA, prior="identity")
     moving = marco.from_operator(lambda width: width * MATRIX, DATA, parameters=WIDTH)

@@ -23,7 +23,6 @@ class Layout(NamedTuple):
     x_variables: Shapes
     y_variables: Shapes
     groups: tuple[str, ...]  # of the result, that `x_variables` go to
-    holds_wide_data: bool  # whether our traces would spoil 32-bit ones
 
 
 def as_rows(draws: np.ndarray) -> np.ndarray:

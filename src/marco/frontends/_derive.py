@@ -11,6 +11,7 @@ from marco.core._model import DerivedInit, Labels, Model
 from marco.core._refusal import Refusal
 from marco.core._variables import unflatten
 from marco.core._warnings import warn
+from marco.frontends._agreement import check_agreement
 from marco.frontends._description import Arrays, Site
 from marco.frontends._links import Links, without_missing_responses
 from marco.frontends._selection import select, sized
@@ -23,7 +24,7 @@ from marco.routes.counts._frame import Frame
 
 def derive_model(traced: Traced, names: list[str] | None) -> Model:
     """`names` are the sites to marginalise, or None to find them."""
-    traced = without_missing_responses(traced, names)
+    whole, traced = traced, without_missing_responses(traced, names)
     sites, links = traced.description.latent, Links(traced, names)
     rng = np.random.default_rng(0)
     traced.check_indices(_start(sites, rng))
@@ -41,6 +42,7 @@ def derive_model(traced: Traced, names: list[str] | None) -> Model:
         model = count_model(derived, links.split, frame)
     else:
         model = build_model(derived, *frame(derived.x_shapes))
+    check_agreement(whole)  # last, so that a model too large to evaluate is refused as that
     _warn_if_unobserved(traced)
     return model
 

@@ -1,6 +1,7 @@
 """A model with named sites, in terms of no modelling language. Each front end fills it in."""
 
 import math
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,9 @@ import numpy as np
 from marco.core._model import Axes
 
 Arrays = dict[str, Any]
+
+# NumPyro's stack of handlers and PyTensor's settings are global, so one thread uses them at a time.
+LIBRARY_LOCK = threading.RLock()
 
 
 class Site(NamedTuple):
@@ -26,7 +30,7 @@ class Site(NamedTuple):
     imputes: bool = False  # the language made it, for missing data
 
 
-class Law(NamedTuple):
+class Distribution(NamedTuple):
     """A distribution that may take x through a link. Its arrays broadcast against the data."""
 
     family: str  # as routes/counts/_families.py knows it
@@ -38,18 +42,20 @@ class Observed(NamedTuple):
     term: str  # its key among the terms
     data: Any
     log_likelihood: jax.Array  # pointwise
-    law: Law | None = None
+    distribution: Distribution | None = None
 
 
 class Evaluation(NamedTuple):
     """A model at one value of its latent sites."""
 
-    terms: Arrays  # scalars that sum to the log density, keyed by what to call them in an error
+    terms: Arrays  # arrays that sum to the log density, keyed by what to call them in an error
+    owners: dict[str, str]  # the latent site of each term that belongs to one
     values: Arrays  # of the latent and deterministic sites, each on its own scale
     observed: dict[str, Observed]
     factors: list[str]  # the terms that are no site's density
     parameters: list[Any]  # all that `predict` needs
     predict: Callable[[jax.Array, list[Any]], Arrays]  # (key, parameters) -> new data
+    reference: Mapping[str, Any] = {}  # the library's own version of each term that we rewrote
 
 
 class Description(NamedTuple):
@@ -61,6 +67,8 @@ class Description(NamedTuple):
     axes: Axes
     unnormalised: str = ""  # why a constant might be missing, other than a factor
     arguments: Mapping[str, Any] = {}  # what the user passed to their model
+    # The library's own terms, computed outside JAX. Each is asked only if those before it differ.
+    references: Sequence[Callable[[Arrays], Arrays]] = ()
 
 
 def term_label(name: str, family: str) -> str:
@@ -68,13 +76,13 @@ def term_label(name: str, family: str) -> str:
 
 
 def check_counted_once(
-    name: str, data: Sequence[int], law: Sequence[int], used: Any = True
+    name: str, data: Sequence[int], expected: Sequence[int], used: Any = True
 ) -> None:
     """Refuse data of one shape under a distribution of another, if broadcasting repeats it.
 
     One number, as in a soft constraint `obs=0.0`, is meant to. `used` masks the broadcast shape.
     """
-    both = np.broadcast_shapes(data, law)
+    both = np.broadcast_shapes(data, expected)
     if math.prod(data) in (1, math.prod(both)):
         return
     padded = (1,) * (len(both) - len(data)) + tuple(data)
@@ -83,7 +91,7 @@ def check_counted_once(
         return
     raise ValueError(
         f"The data of site {name!r} have the shape {tuple(data)}, and its distribution has "
-        f"{tuple(law)}. They broadcast to {both}, which counts each observation "
+        f"{tuple(expected)}. They broadcast to {both}, which counts each observation "
         f"{math.prod(both) // math.prod(data):,} times. Give both one shape: a column often needs "
         "`.ravel()`. If the repeats are meant, make them with `numpy.broadcast_to`."
     )

@@ -76,7 +76,7 @@ def without_missing_responses(traced: Traced, names: list[str] | None) -> Traced
     ]
     if not missing:
         return traced
-    own = [one for one in traced.labels for name in missing if one.startswith(f"site {name!r}")]
+    own = [label for label, site in traced.owners.items() if site in missing]
     if others := [label for label in traced.using(missing, "terms") if label not in own]:
         if not any(found.latent[name].discrete for name in missing):
             return traced
@@ -90,6 +90,7 @@ def without_missing_responses(traced: Traced, names: list[str] | None) -> Traced
         whole = found.evaluate(values | {n: jnp.zeros(found.latent[n].shape) for n in missing})
         return whole._replace(
             terms={label: term for label, term in whole.terms.items() if label not in own},
+            reference={},
             values={name: value for name, value in whole.values.items() if name not in unknown},
         )
 

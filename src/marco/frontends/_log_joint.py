@@ -1,4 +1,4 @@
-"""The door for a JAX log density."""
+"""The front end for a JAX log density."""
 
 import math
 from collections.abc import Callable
@@ -14,12 +14,11 @@ from marco.frontends._selection import sized
 from marco.routes._derivation import Derivation
 from marco.routes._gaussian import build_model
 from marco.runtime._runtime import working
-from marco.runtime._traces import leaving_no_trace, trace_wide
+from marco.runtime._traces import trace_wide
 from marco.tracing._indices import Watcher, check_indices
 from marco.tracing._interpreter import arguments_of
 
 
-@leaving_no_trace()
 def from_joint(
     log_joint: Callable[[PyTree, PyTree], Any],
     x_like: PyTree,

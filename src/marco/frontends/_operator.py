@@ -11,7 +11,6 @@ from marco.core._model import Model
 from marco.routes.operators._choice import ROUTES, choose
 from marco.routes.operators._precisions import NAMES, Gamma, Hyperprior, precisions_for
 from marco.routes.operators._shared import OperatorRequest
-from marco.runtime._traces import leaving_no_trace
 from marco.solvers.operators import _operator, _priors
 from marco.solvers.operators._checks import examine
 from marco.solvers.operators._operator import Family, Operator, Shape
@@ -21,7 +20,6 @@ from marco.solvers.operators._problem import Data, Problem
 MOST_PARAMETERS = 8  # they move by a random walk
 
 
-@leaving_no_trace()
 def from_operator(
     forward: Any,
     data: Any,

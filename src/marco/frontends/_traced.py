@@ -28,39 +28,40 @@ class Traced:
 
         def flat(unconstrained: Arrays) -> list[Any]:
             found = description.evaluate(unconstrained)
-            self._factors, self._predict = found.factors, found.predict
+            self._factors, self._predict, self.owners = found.factors, found.predict, found.owners
             self._term_of = {name: site.term for name, site in found.observed.items()}
-            laws = {name: site.law for name, site in found.observed.items() if site.law}
-            self._families = {name: law.family for name, law in laws.items()}
+            known = {n: one for n, site in found.observed.items() if (one := site.distribution)}
+            self._families = {name: one.family for name, one in known.items()}
             parts: dict[str, Any] = {
-                "terms": found.terms,
+                "terms": {label: jnp.sum(term) for label, term in found.terms.items()},
                 "values": found.values,
+                "elements": found.terms,
+                "reference": found.reference,
                 "data": {name: site.data for name, site in found.observed.items()},
                 "pointwise": {name: site.log_likelihood for name, site in found.observed.items()},
                 "parameters": dict(enumerate(found.parameters)),
-                "laws": {
+                "distributions": {
                     (name, key): value
-                    for name, law in laws.items()
-                    for key, value in {"weight": law.weight, **law.parameters}.items()
+                    for name, one in known.items()
+                    for key, value in {"weight": one.weight, **one.parameters}.items()
                 },
             }
             self._keys = [(kind, key) for kind, part in parts.items() for key in part]
             return [jnp.asarray(parts[kind][key]) for kind, key in self._keys]
 
         self._trace, _ = trace_wide(flat, self.like)
-        self._arguments = dict(zip(self.like, arguments_of(self._trace), strict=True))
+        self.arguments = arguments_of(self._trace)
+        self._arguments = dict(zip(self.like, self.arguments, strict=True))
         leaves = jax.tree.leaves(dict(description.arguments))
         arrays: list[Any] = [a for a in leaves if isinstance(a, np.ndarray | jax.Array)]
         self._watcher = Watcher([array for array in arrays if array.size > 1])
-        self._nodes: list[Any] = list(
-            self._watcher.run(self._trace, list(self._arguments.values()))
-        )
-        self.labels = list(self._part("terms"))
+        self._nodes: list[Any] = list(self._watcher.run(self._trace, self.arguments))
+        self.labels = list(self.part("terms"))
         # An "observation" that depends on the latent sites is a constraint on them.
-        self.observed = {name: node for name, node in self._part("data").items() if node.known}
+        self.observed = {name: node for name, node in self.part("data").items() if node.known}
         self._factors += [term for name, term in self._term_of.items() if name not in self.observed]
 
-    def _part(self, kind: str) -> dict[Any, Node]:
+    def part(self, kind: str) -> dict[Any, Node]:
         pairs = zip(self._keys, self._nodes, strict=True)
         return {key: node for (found, key), node in pairs if found == kind}
 
@@ -71,10 +72,10 @@ class Traced:
         )
 
     def check_indices(self, point: Arrays) -> None:
-        count = len(self.labels) + len(self._part("values"))
-        arguments, point = list(self._arguments.values()), {name: point[name] for name in self.like}
+        count = len(self.labels) + len(self.part("values"))
+        point = {name: point[name] for name in self.like}
         check_indices(
-            self._watcher, self._trace, self._nodes[:count], len(self.labels), point, arguments
+            self._watcher, self._trace, self._nodes[:count], len(self.labels), point, self.arguments
         )
 
     def split(self, in_x: Collection[str]) -> tuple[list[str], list[str]]:
@@ -88,11 +89,13 @@ class Traced:
         return self._cut(count, invars=[variables[name] for name in x + y])
 
     def responses(self) -> dict[str, Response]:
-        """The observed sites that have a `Law`, by their places in the whole output."""
+        """The observed sites that have a `Distribution`, by their places in the whole output."""
         places, found = {key: place for place, key in enumerate(self._keys)}, {}
         for name, family in self._families.items():
             own = {
-                key: places["laws", (site, key)] for site, key in self._part("laws") if site == name
+                key: places["distributions", (site, key)]
+                for site, key in self.part("distributions")
+                if site == name
             }
             weight = own.pop("weight")
             found[name] = Response(self._term_of[name], family, places["data", name], weight, own)
@@ -106,19 +109,19 @@ class Traced:
     def using(self, sites: Collection[str], kind: str) -> list[str]:
         """The "terms" or "values" that depend on any of these sites."""
         arguments = [self._arguments[name] for name in sites]
-        return [key for key, node in self._part(kind).items() if node.depends_on(arguments)]
+        return [key for key, node in self.part(kind).items() if node.depends_on(arguments)]
 
     @property
     def has_factors(self) -> bool:
         return bool(self._factors)
 
     def in_a_factor(self, site: str) -> bool:
-        terms = self._part("terms")
+        terms = self.part("terms")
         return any(terms[label].depends_on([self._arguments[site]]) for label in self._factors)
 
     def readout(self, in_x: Collection[str]) -> Readout:
         """Sites that do not depend on x are reported even when x is not drawn."""
-        (x, y), values = self.split(in_x), self._part("values")
+        (x, y), values = self.split(in_x), self.part("values")
         on_x = [self._arguments[name] for name in x]
         with_x = {name: node for name, node in values.items() if node.depends_on(on_x)}
         without_x = {name: node for name, node in values.items() if name not in with_x}
@@ -130,15 +133,15 @@ class Traced:
         """The terms of y's own sites, less any that depend on x."""
         x, y = self.split(in_x)
         others = {*self._term_of.values(), *self._factors, *self.using(x, "terms")}
-        read = self._reader(y, {k: n for k, n in self._part("terms").items() if k not in others})
+        read = self._reader(y, {k: n for k, n in self.part("terms").items() if k not in others})
         return lambda point: sum(read(point).values(), jnp.zeros(()))
 
     def observations(self, in_x: Collection[str]) -> Observations | None:
         if not self.observed:
             return None
         x, y = self.split(in_x)
-        pointwise = {n: node for n, node in self._part("pointwise").items() if n in self.observed}
-        parameters, simulate = self._reader(x + y, self._part("parameters")), self._predict
+        pointwise = {n: node for n, node in self.part("pointwise").items() if n in self.observed}
+        parameters, simulate = self._reader(x + y, self.part("parameters")), self._predict
         data = {name: np.array(node.value) for name, node in self.observed.items()}
 
         def predict(key: jax.Array, *sites: Arrays) -> Arrays:
@@ -150,7 +153,7 @@ class Traced:
     def unconstrainer(self, in_x: Collection[str]) -> Callable[[Arrays, Arrays], Arrays]:
         """(some sites of y on their own scale, y) -> that y, with those put in."""
         (x, y), like, invert = self.split(in_x), self.like, self.description.unconstrain
-        latent = {name: node for name, node in self._part("values").items() if name in like}
+        latent = {name: node for name, node in self.part("values").items() if name in like}
         constrain = self._reader(x + y, latent)
 
         def unconstrain(given: Arrays, start: Arrays) -> Arrays:

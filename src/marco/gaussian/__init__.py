@@ -1,4 +1,4 @@
-"""A second import path for the two doors."""
+"""A second import path for two of the front ends."""
 
 from marco.frontends._log_joint import from_joint
 from marco.frontends.numpyro._from_numpyro import from_numpyro

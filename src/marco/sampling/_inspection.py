@@ -12,15 +12,9 @@ import numpy as np
 from marco.core._model import DerivedInit, Model, PyTree
 from marco.core._variables import Layout, check_names, named, x_variables, y_variables
 from marco.methods._job import Derived, strategy_of
+from marco.runtime._constants import own_constants
 from marco.runtime._runtime import Runtime, working
-from marco.runtime._traces import (
-    WIDE,
-    fingerprint,
-    forget_traces,
-    holds_data,
-    leaving_no_trace,
-    trace_unspoilt,
-)
+from marco.runtime._traces import fingerprint, make_jaxpr
 
 
 @contextmanager
@@ -33,16 +27,13 @@ def inspected(
             f"`model` is a {type(model).__name__}. Build one with `marco.Model`, "
             "`marco.from_numpyro`, `marco.from_pymc` or `marco.from_joint`."
         )
-    caller_is_wide = jax.enable_x64.value
-    with leaving_no_trace(), working():
+    with own_constants(), working():
         runtime.programs, runtime.optimises_all = model._programs, strategy_of(model).optimises_all
         with runtime.phase("compile"):
             key = ("layout", groups, with_joint) if _is_derived(model) else None
             layout = runtime.keep(key, lambda: _inspect(model, groups, with_joint))
         yield layout
         runtime.finish_compiling()
-    if layout.holds_wide_data and not caller_is_wide:
-        forget_traces()
 
 
 def _is_derived(model: Model) -> bool:
@@ -55,12 +46,10 @@ def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
     """Trace the model's functions without running them, and refuse what cannot be sampled."""
     with_x = bool(groups) or with_joint
     key = jax.eval_shape(lambda: jax.random.key(0))
-    jaxprs = []
 
     def trace(name: str, *arguments: Any) -> PyTree:
         jaxpr, shapes = _trace(name, getattr(model, name), *arguments)
         if not _is_derived(model):
-            jaxprs.append(jaxpr)
             _forget_if_changed(model, name, fingerprint(jaxpr))
         return shapes
 
@@ -94,7 +83,6 @@ def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
         jax.eval_shape(partial(x_variables, model, groups), key, x, y),
         jax.eval_shape(partial(y_variables, model), y),
         groups,
-        any(holds_data(jaxpr, WIDE) for jaxpr in jaxprs),
     )
     check_names([*layout.x_variables, *layout.y_variables])
     return layout
@@ -114,7 +102,7 @@ def as_float64(like: PyTree) -> PyTree:
 
 def _trace(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, PyTree]:
     try:
-        return trace_unspoilt(function, *arguments)
+        return make_jaxpr(function, *arguments)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"JAX cannot trace `{name}`: it passes an argument to NumPy, or branches on its value "

@@ -1,22 +1,21 @@
-"""The door for a NumPyro model."""
+"""The front end for a NumPyro model."""
 
 import importlib.util
 import inspect
-import warnings
+import itertools
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 from marco.core._model import Model
 from marco.frontends._derive import derive_model
+from marco.frontends._description import LIBRARY_LOCK
 from marco.frontends._selection import check_sites, requested
 from marco.frontends._traced import Traced
 from marco.frontends.numpyro._columns import readings
 from marco.runtime._runtime import working
-from marco.runtime._traces import leaving_no_trace
 
 
-@leaving_no_trace()
 def from_numpyro(
     model: Callable[..., Any],
     /,
@@ -60,34 +59,33 @@ def from_numpyro(
         check_sites(description, names)
         return Traced(description)
 
-    with working():
-        return derive_model(
-            _first_reading(trace, dict(zip(places, args, strict=True)) | kwargs), names
-        )
+    given = dict(zip(places, args, strict=True)) | kwargs
+    with LIBRARY_LOCK, working():
+        return derive_model(_first_reading(trace, model, given), names)
 
 
-def _first_reading(trace: Callable[[dict[str, Any]], Traced], given: dict[str, Any]) -> Traced:
+def _first_reading(
+    trace: Callable[[dict[str, Any]], Traced], model: Callable[..., Any], given: dict[str, Any]
+) -> Traced:
     """The arguments as given come first, since a model may be written for pandas or for lists."""
-    try:
-        with warnings.catch_warnings():  # JAX still takes a list in places, but complains
-            warnings.filterwarnings("error", ".*requires ndarray or scalar", DeprecationWarning)
-            return trace(given)
-    except Exception as error:
-        failures = [error]
-    for arguments in readings(given):
+    failures = []
+    for arguments in itertools.chain([given], readings(given)):
         try:
             return trace(arguments)
-        except Exception as error:
+        except Exception as error:  # the user's code may raise anything on a type it cannot use
             failures.append(error)
-    if isinstance(failures[0], DeprecationWarning):
-        return trace(given)
     # A model that asks for `.values` fails on arrays, but that is not what went wrong first.
     telling = [error for error in failures[1:2] if not isinstance(error, AttributeError)]
     failure = (telling or failures)[0]
-    about_columns = any(word in str(failure) for word in ("Series", "DataArray", "Categorical"))
-    if about_columns and isinstance(failure, TypeError | IndexError):
+    if isinstance(failure, TypeError | IndexError) and _reads_columns(model):
         failure.add_note("Pass each column to the model as an argument, or as `.to_numpy()`.")
     raise failure
+
+
+def _reads_columns(model: Callable[..., Any]) -> bool:
+    """Whether it takes any from the scopes around it, where we cannot convert them."""
+    scopes = inspect.getclosurevars(model)[:2] if inspect.isfunction(model) else ()
+    return any(hasattr(value, "to_numpy") for scope in scopes for value in scope.values())
 
 
 def _parameters(model: Callable[..., Any], count: int) -> tuple[list[str], dict[str, Any]]:

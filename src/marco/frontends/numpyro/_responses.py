@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from numpyro import distributions as d
 
-from marco.frontends._description import Law
+from marco.frontends._description import Distribution
 from marco.frontends.numpyro._distributions import layers
 
 
-def law_of(fn: Any, scale: Any) -> Law | None:
+def distribution_of(fn: Any, scale: Any) -> Distribution | None:
     """Of an observed site, with its masks and its scale."""
     *wrappers, inner = layers(fn)
     if type(inner) not in _FAMILIES:
@@ -19,7 +19,7 @@ def law_of(fn: Any, scale: Any) -> Law | None:
     for layer in wrappers:
         if isinstance(layer, d.MaskedDistribution):
             weight = jnp.where(_over_events(layer._mask, layer), weight, 0.0)
-    return Law(*_FAMILIES[type(inner)](inner), weight)
+    return Distribution(*_FAMILIES[type(inner)](inner), weight)
 
 
 def _over_events(batch: Any, fn: Any) -> Any:

@@ -1,7 +1,8 @@
 """Runs a NumPyro model as a function of its latent sites."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpyro
 from numpyro import distributions, handlers
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
+from numpyro.infer.util import _unconstrain_params, compute_log_probs
 
 from marco.core._model import Axes
 from marco.frontends._description import (
@@ -23,12 +25,24 @@ from marco.frontends._description import (
     check_counted_once,
     term_label,
 )
-from marco.frontends.numpyro import _distributions as laws
 from marco.frontends.numpyro._columns import as_array
-from marco.frontends.numpyro._responses import law_of
+from marco.frontends.numpyro._distributions import (
+    bare,
+    family,
+    is_factor,
+    is_flat,
+    layers,
+    mask_of,
+    rewritten,
+    simulator,
+    sums_to_zero,
+    validating_constants,
+    with_inner,
+)
+from marco.frontends.numpyro._responses import distribution_of
 from marco.runtime._traces import trace_wide
 
-_JACOBIAN = " (its Jacobian)"
+_MOST_COMPARED = 200  # elements. NumPyro's own CAR takes a dense eigendecomposition.
 _START_RADIUS = 2.0  # NumPyro's own default
 
 
@@ -78,55 +92,73 @@ def describe(model: Callable[[], Any]) -> Description:
 
 
 def _evaluate(model: Callable[[], Any], sites: Mapping[str, Site], free: Arrays) -> Evaluation:
-    def constrain(site: dict) -> Any:
-        if site["type"] != "sample" or site["name"] not in free:
-            return None
-        name, value, support = site["name"], free[site["name"]], site["fn"].support
-        if sites[name].discrete:  # a missing response, which nothing may depend on
-            return jnp.asarray(value).astype(int)
-        if sites[name].support is None and not laws.sums_to_zero(support):
-            return value
-        transform, step = biject_to(support), site["infer"].get("_scan_current_index")
-        value = value if step is None else value[step]
-        constrained = transform(value)
-        log_jacobian = transform.log_abs_det_jacobian(value, constrained)
-        if sites[name].imputes:  # a placeholder's prior is on the unconstrained scale
-            log_jacobian = jnp.where(_missing(site["fn"], log_jacobian), log_jacobian, 0.0)
-        numpyro.deterministic(name + _JACOBIAN, jnp.sum(log_jacobian))
-        return constrained
+    """By the two functions that NumPyro's own `potential_energy` is made of."""
+    # A discrete site is a missing response, which nothing may depend on.
+    discrete = {name: jnp.asarray(free[name]).astype(int) for name in free if sites[name].discrete}
+    prepared = _Prepared(model, free)
+    unconstrained = _unconstrain_params(prepared, {n: free[n] for n in free if n not in discrete})
+    with _running(unconstrained) as run:
+        log_probs, trace = compute_log_probs(run, (), {}, discrete, sum_log_prob=False)
 
-    terms, values, observed, factors, to_simulate = {}, {}, {}, [], {}
-    for name, site in _run(handlers.substitute(model, substitute_fn=constrain)).items():
-        if name.endswith(_JACOBIAN):
-            # A deterministic site, unlike a factor, is not repeated by plates, scaled or masked.
-            terms[f"site {name.removesuffix(_JACOBIAN)!r}{_JACOBIAN}"] = jnp.sum(site["value"])
-        elif site["type"] == "deterministic":
+    terms, owners, values, observed, factors, to_simulate, reference = {}, {}, {}, {}, [], {}, {}
+    for name, site in trace.items():
+        if site["type"] == "deterministic":
             values[name] = as_array(name, site["value"])
-        elif site["type"] == "sample":
-            fn, value = site["fn"], as_array(name, site["value"])
-            label, is_factor = term_label(name, laws.family(fn)), laws.family(fn) == "a factor"
-            if site["is_observed"] and not is_factor:
-                _check_shapes(name, fn, value, site["scale"])
-            with laws.validating_constants():
-                pointwise = laws.log_prob(fn, value, free.get(name))
-            terms[label] = jnp.sum(
-                pointwise if site["scale"] is None else site["scale"] * pointwise
-            )
-            if name in sites:
-                values[name] = value
-                if sites[name].imputes:
-                    terms[label] += _placeholder_prior(fn, free[name])
-            elif is_factor:
-                factors.append(label)
-            else:
-                data = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), fn.shape()))
-                observed[name] = Observed(label, data, pointwise, law_of(fn, site["scale"]))
-                to_simulate[name] = fn, data.shape[: data.ndim - fn.event_dim]
-    return Evaluation(terms, values, observed, factors, *laws.simulator(to_simulate))
+        if site["type"] != "sample":
+            continue
+        fn, value, scale = site["fn"], site["value"], site["scale"]
+        label = term_label(name, family(fn))
+        if name in sites:
+            values[name], owners[label] = value, name
+            if sites[name].imputes:
+                extra = term_label(name, "its placeholders")
+                terms[extra], owners[extra] = _placeholder_prior(fn, free[name]), name
+        elif not is_factor(fn):
+            data = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), fn.shape()))
+            pointwise = log_probs[name] if scale is None else fn.log_prob(value)
+            observed[name] = Observed(label, data, pointwise, distribution_of(fn, scale))
+            to_simulate[name] = fn, data.shape[: data.ndim - fn.event_dim]
+        # A scope puts its prefix before the name that NumPyro gives a Jacobian.
+        elif owner := max(
+            (n for n in sites if name.endswith(f"_{n}_log_det")), key=len, default=""
+        ):
+            label = term_label(owner, "its Jacobian")
+            owners[label] = owner
+        else:
+            factors.append(label)
+        terms[label] = log_probs[name]
+        if original := prepared.originals.get(name):
+            reference[label] = (1.0 if scale is None else scale) * original.log_prob(value)
+    return Evaluation(terms, owners, values, observed, factors, *simulator(to_simulate), reference)
+
+
+class _Prepared(handlers.Messenger):
+    """Makes arrays of the data, checks their shapes, and puts our rewritten densities in."""
+
+    def __init__(self, model: Callable[[], Any], free: Arrays) -> None:
+        super().__init__(model)
+        self._free = free
+        self.originals: dict[str, Any] = {}  # those that are cheap enough to compare with
+
+    def process_message(self, message: dict) -> None:
+        if message["type"] != "sample" or is_factor(message["fn"]):
+            return
+        name, fn = message["name"], message["fn"]
+        if message["is_observed"]:
+            message["value"] = as_array(name, message["value"])
+            _check_shapes(name, fn, message["value"], message["scale"])
+        elif sums_to_zero(fn.support):
+            # It does so by construction, and checking that would compare x with a bound.
+            message["fn"] = fn = with_inner(fn, _validate_args=False)
+        if (ours := rewritten(fn, self._free.get(name))) is not None:
+            message["fn"] = ours
+            if math.prod(fn.event_shape) <= _MOST_COMPARED:
+                self.originals[name] = fn
 
 
 def _unconstrain(model: Callable[[], Any], values: Arrays) -> Arrays:
-    trace = _run(handlers.substitute(model, values))
+    with _running(handlers.substitute(model, values)) as run:
+        trace = handlers.trace(run).get_trace()
     return {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in values.items()}
 
 
@@ -139,11 +171,12 @@ class _Keyless(handlers.Messenger):
         self.asked |= message["type"] == "prng_key"
 
 
-def _run(model: Callable[[], Any]) -> dict[str, Any]:
+@contextmanager
+def _running(model: Callable[[], Any]) -> Iterator[Callable[[], Any]]:
     keyless = _Keyless(model)
     try:
-        with laws.validating_constants():
-            return handlers.trace(keyless).get_trace()
+        with validating_constants():
+            yield keyless
     except (TypeError, ValueError, AssertionError, AttributeError) as error:
         if not keyless.asked:
             raise
@@ -157,25 +190,22 @@ def _check_shapes(name: str, fn: Any, value: Any, scale: Any) -> None:
     def over_events(batch: Any) -> tuple[int, ...]:
         return np.shape(batch) + (1,) * fn.event_dim if np.ndim(batch) else ()
 
-    mask = laws.mask_of(fn)
-    law = np.broadcast_shapes(fn.shape(), over_events(mask), over_events(scale))
+    mask = mask_of(fn)
+    expected = np.broadcast_shapes(fn.shape(), over_events(mask), over_events(scale))
     known = np.ndim(mask) and not isinstance(mask, jax.core.Tracer)
     check_counted_once(
         name,
         np.shape(value),
-        law,
+        expected,
         np.reshape(np.asarray(mask), over_events(mask)) if known else True,
     )
 
 
-def _missing(fn: Any, like: jax.Array) -> jax.Array:
-    missing = jnp.broadcast_to(laws.mask_of(fn), fn.batch_shape)
-    return missing.reshape(missing.shape + (1,) * (like.ndim - missing.ndim))
-
-
 def _placeholder_prior(fn: Any, value: jax.Array) -> jax.Array:
     """`obs_mask` leaves an unused, flat variable behind each datum. A prior makes it proper."""
-    return jnp.sum(jnp.where(_missing(fn, value), 0.0, jax.scipy.stats.norm.logpdf(value)))
+    missing = jnp.broadcast_to(mask_of(fn), fn.batch_shape)
+    missing = missing.reshape(missing.shape + (1,) * (value.ndim - missing.ndim))
+    return jnp.where(missing, 0.0, jax.scipy.stats.norm.logpdf(value))
 
 
 def _is_latent(site: dict) -> bool:
@@ -184,21 +214,21 @@ def _is_latent(site: dict) -> bool:
 
 def _describe(site: dict, support: Any, imputes: bool) -> Site:
     fn, shape = site["fn"], jnp.shape(site["value"])
-    support, inner = fn.support if support is None else support, laws.layers(fn)[-1]
-    is_real = isinstance(laws.bare(support), type(constraints.real))
+    support, inner = fn.support if support is None else support, layers(fn)[-1]
+    is_real = isinstance(bare(support), type(constraints.real))
     if not is_real and not support.is_discrete:
         shape = biject_to(support).inverse_shape(shape)
     # A prior such as Normal(1e6, 10) says where to start far better than zero does.
     centre, spread = (_fixed(inner, name, shape) if is_real else None for name in ("loc", "scale"))
-    is_linear = is_real or laws.sums_to_zero(support)
+    is_linear = is_real or sums_to_zero(support)
     return Site(
         tuple(shape),
-        laws.family(fn),
-        None if is_linear else type(laws.bare(support)).__name__.lstrip("_"),
+        family(fn),
+        None if is_linear else type(bare(support)).__name__.lstrip("_"),
         support.is_discrete,
         0.0 if centre is None else centre,
         _START_RADIUS * (1.0 if spread is None else np.minimum(spread, 1.0)),
-        laws.is_flat(fn) and not imputes,
+        is_flat(fn) and not imputes,
         shape[-1] if isinstance(inner, distributions.MultivariateNormal) else 1,
         imputes,
     )

@@ -1,4 +1,4 @@
-"""The door for a PyMC model."""
+"""The front end for a PyMC model."""
 
 import importlib.util
 from collections.abc import Iterable
@@ -6,13 +6,12 @@ from typing import Any
 
 from marco.core._model import Model
 from marco.frontends._derive import derive_model
+from marco.frontends._description import LIBRARY_LOCK
 from marco.frontends._selection import check_sites, requested
 from marco.frontends._traced import Traced
 from marco.runtime._runtime import working
-from marco.runtime._traces import leaving_no_trace
 
 
-@leaving_no_trace()
 def from_pymc(model: Any, marginalize: Iterable[Any] | None = None) -> Model:
     """Derive the exact marginal and conditional of a PyMC model, with its data as they are now.
 
@@ -33,10 +32,12 @@ def from_pymc(model: Any, marginalize: Iterable[Any] | None = None) -> Model:
         raise ImportError(
             "`from_pymc` needs PyMC. Install it with `pip install 'marco-mcmc[pymc]'`."
         )
+    from marco.frontends.pymc._bambi import warn_if_centred
     from marco.frontends.pymc._sites import describe
 
     names = requested(marginalize)
-    with working():
+    with LIBRARY_LOCK, working():
         description = describe(model)
+        warn_if_centred(model)
         check_sites(description, names)
         return derive_model(Traced(description), names)

@@ -1,18 +1,21 @@
-"""PyTensor's graphs as JAX functions."""
+"""PyTensor's graphs as JAX or NumPy functions."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
-import numpy as np
 import pytensor
-import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
+
+from marco.frontends._description import LIBRARY_LOCK
 
 
 def _import_back_end() -> Callable[..., Any]:
@@ -47,16 +50,33 @@ def snapshot(outputs: Sequence[Any], replaced: dict[Any, Any]) -> tuple[list[Any
     outputs = clone_replace(list(outputs), replaced, rebuild_strict=False)
     shared = [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable)]
     generators = {v: v.type() for v in shared if isinstance(v.type, RandomType)}
-    data: dict[Any, Any] = {v: pt.constant(v.get_value()) for v in shared if v not in generators}
-    return clone_replace(outputs, data | generators, rebuild_strict=False), list(
-        generators.values()
-    )
+    data = {v: _constant(v) for v in shared if v not in generators}
+    return clone_replace(outputs, data | generators, rebuild_strict=False), [*generators.values()]
 
 
+def _constant(shared: Any) -> Any:
+    value = shared.get_value()
+    return shared.type.clone(shape=value.shape).make_constant(value)
+
+
+def rewrite_nodes(outputs: Sequence[Any], rule: Any) -> list[Any]:
+    """A copy of the graph, with one of PyTensor's node rewriters applied throughout."""
+    graph = FunctionGraph(outputs=list(outputs), copy_inputs=False)
+    in2out(rule).rewrite(graph)
+    return graph.outputs
+
+
+@contextmanager
+def without_c() -> Iterator[None]:
+    """Folding constants in C would spend seconds in the compiler."""
+    with LIBRARY_LOCK, pytensor.config.change_flags(cxx=""):
+        yield
+
+
+@without_c()
 def to_jax(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Sequence[Any]]:
     try:
-        # Folding constants in C would spend seconds in the compiler.
-        with pytensor.config.change_flags(cxx=""):
+        with jax.core.eval_context():  # constants stay concrete, even if a trace asks for this
             return _jaxify(list(inputs), list(outputs))
     except NotImplementedError as error:
         raise ValueError(
@@ -65,9 +85,8 @@ def to_jax(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..., Seque
         ) from error
 
 
-def generator(key: jax.Array) -> Any:
-    """What PyTensor's JAX back end takes for a random generator."""
-    from pytensor.link.jax.dispatch import jax_typify
-
-    words = jax.random.key_data(key)
-    return {"jax_state": words} if isinstance(jax_typify(np.random.default_rng(0)), dict) else words
+@without_c()
+def to_numpy(inputs: Sequence[Any], outputs: Sequence[Any], rewrites: str) -> Callable[..., list]:
+    """By each operation's Python implementation. `rewrites` names a set of PyTensor's."""
+    options = {"on_unused_input": "ignore", "allow_input_downcast": True}
+    return pytensor.function(list(inputs), list(outputs), Mode("py", rewrites), **options)

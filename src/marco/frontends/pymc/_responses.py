@@ -11,17 +11,37 @@ from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Sigmoid
 from pytensor.tensor.random import basic
 
-from marco.frontends._description import Law
+from marco.frontends._description import Distribution
 
 
-def law_of(rv: Any) -> Law | None:
+def distribution_of(rv: Any) -> Distribution | None:
     """Its parameters are PyTensor's variables."""
-    op = rv.owner.op
-    writer = _FAMILIES.get(type(op))
-    return writer(*op.dist_params(rv.owner)) if writer else None
+    writer, node = _FAMILIES.get(type(operation(rv))), _node(rv)
+    if writer is None:
+        return None
+    return writer(*(_aligned(parameter, rv) for parameter in node.op.dist_params(node)))
 
 
-def _ordered(probabilities: Any) -> Law | None:
+def operation(rv: Any) -> Any:
+    """What draws it, under the wrappers of `pymc.dims`."""
+    return getattr(_node(rv).op, "core_op", _node(rv).op)
+
+
+def _node(rv: Any) -> Any:
+    is_transposed = hasattr(rv.type, "dims") and len(rv.owner.inputs) == 1
+    return _node(rv.owner.inputs[0]) if is_transposed else rv.owner
+
+
+def _aligned(parameter: Any, rv: Any) -> Any:
+    """`pymc.dims` broadcasts by the axes' names, and we do by their places."""
+    if not hasattr(parameter.type, "dims"):
+        return parameter
+    shared = [axis for axis in rv.dims if axis in parameter.dims]
+    missing = [place for place, axis in enumerate(rv.dims) if axis not in shared]
+    return pt.expand_dims(parameter.transpose(*shared, ...).values, missing)
+
+
+def _ordered(probabilities: Any) -> Distribution | None:
     """`OrderedLogistic` leaves only a categorical, so rebuild its graph and compare the two."""
     probabilities = _unpadded(probabilities)
     if probabilities.owner and isinstance(probabilities.owner.op, ViewOp):  # a deterministic
@@ -38,7 +58,7 @@ def _ordered(probabilities: Any) -> Law | None:
             if equal_computations(
                 [pymc.OrderedLogistic.compute_p(eta, cutpoints)], [probabilities]
             ):
-                return Law("ordered logistic", {"predictor": eta, "cutpoints": cutpoints})
+                return Distribution("ordered logistic", {"predictor": eta, "cutpoints": cutpoints})
     return None
 
 
@@ -51,13 +71,17 @@ def _unpadded(variable: Any) -> Any:
 
 _ONE = pt.constant(1.0, dtype="float64")
 # By exact type: a subclass may have changed the density.
-_FAMILIES: dict[type, Callable[..., Law | None]] = {
-    basic.BernoulliRV: lambda p: Law("binomial", {"trials": _ONE, "probs": p}),
-    basic.BinomialRV: lambda n, p: Law("binomial", {"trials": n, "probs": p}),
-    basic.PoissonRV: lambda rate: Law("poisson", {"rate": rate}),
-    basic.NegBinomialRV: lambda n, p: Law("negative binomial", {"concentration": n, "probs": p}),
-    basic.GammaRV: lambda n, scale: Law("gamma", {"concentration": n, "rate": 1 / scale}),
-    basic.ExponentialRV: lambda scale: Law("gamma", {"concentration": _ONE, "rate": 1 / scale}),
-    basic.NormalRV: lambda mean, scale: Law("normal", {"mean": mean, "scale": scale}),
+_FAMILIES: dict[type, Callable[..., Distribution | None]] = {
+    basic.BernoulliRV: lambda p: Distribution("binomial", {"trials": _ONE, "probs": p}),
+    basic.BinomialRV: lambda n, p: Distribution("binomial", {"trials": n, "probs": p}),
+    basic.PoissonRV: lambda rate: Distribution("poisson", {"rate": rate}),
+    basic.NegBinomialRV: lambda n, p: Distribution(
+        "negative binomial", {"concentration": n, "probs": p}
+    ),
+    basic.GammaRV: lambda n, scale: Distribution("gamma", {"concentration": n, "rate": 1 / scale}),
+    basic.ExponentialRV: lambda scale: Distribution(
+        "gamma", {"concentration": _ONE, "rate": 1 / scale}
+    ),
+    basic.NormalRV: lambda mean, scale: Distribution("normal", {"mean": mean, "scale": scale}),
     basic.CategoricalRV: _ordered,
 }

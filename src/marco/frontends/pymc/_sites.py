@@ -3,15 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pymc
-import pytensor
-import pytensor.tensor as pt
-from pymc.distributions.transforms import ZeroSumTransform, _default_transform
-from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph.traversal import ancestors
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.transforms import _default_transform
 
 from marco.core._model import Axes
 from marco.frontends._description import (
@@ -23,8 +18,11 @@ from marco.frontends._description import (
     check_counted_once,
     term_label,
 )
-from marco.frontends.pymc._graphs import generator, snapshot, to_jax
-from marco.frontends.pymc._responses import law_of
+from marco.frontends.pymc._angles import log_window, unwrap
+from marco.frontends.pymc._density import references, with_checks
+from marco.frontends.pymc._graphs import snapshot, to_jax, without_c
+from marco.frontends.pymc._predictions import simulator
+from marco.frontends.pymc._responses import distribution_of, operation
 
 _FLAT = {"Flat", "HalfFlat"}
 # PyMC leaves constants out of these densities, or does not promise them.
@@ -40,16 +38,22 @@ def describe(model: Any) -> Description:
             "From Bambi, make the model with `center_predictors=False`, call its `build()`, and "
             "pass its `backend.model`."
         )
-    with pytensor.config.change_flags(cxx=""):
-        start = model.initial_point(0)
-    latent = {rv.name: _site(model, rv, start) for rv in model.free_RVs}
+    with without_c():
+        point = model.initial_point(0)
+    start = {rv: point[model.rvs_to_values[rv].name] for rv in model.free_RVs}
+    latent = {rv.name: _site(model, rv, centre) for rv, centre in start.items()}
+    angles = {rv.name: start[rv] for rv in start if _transform(model, rv) == "circular"}
     other = {rv.name: "observed" for rv in model.observed_RVs}
     other |= {variable.name: "deterministic" for variable in model.deterministics}
     named = model.named_vars_to_dims
     dims = {name: tuple(named.get(name, ())) for name in (*latent, *other)}
     coords = {axis: labels for axis, labels in model.coords.items() if labels is not None}
+    labels = [term_label(rv.name, _family(rv)) for rv in model.basic_RVs]
+    labels += [term_label(potential.name, "a potential") for potential in model.potentials]
     try:
-        evaluate = _evaluator(model)
+        terms = model.logp(model.basic_RVs + model.potentials, sum=False)
+        densities = dict(zip(labels, terms, strict=True))
+        evaluate = _evaluator(model, densities, angles, simulator(model, list(start.values())))
     except ValueError:
         for rv in model.observed_RVs:
             _check_shapes(model, rv)
@@ -59,28 +63,32 @@ def describe(model: Any) -> Description:
         latent,
         other,
         evaluate,
-        _unconstrainer(model),
+        _unconstrainer(model, angles),
         Axes(dims, coords, by_default=True),
         _unnormalised(model),
+        references=references(model, densities),
     )
 
 
 def _family(rv: Any) -> str:
-    return type(rv.owner.op).__name__.strip("_").removesuffix("RV")
+    return type(operation(rv)).__name__.strip("_").removesuffix("RV")
 
 
-def _site(model: Any, rv: Any, start: dict[str, np.ndarray]) -> Site:
-    transform, centre = model.rvs_to_transforms[rv], start[model.rvs_to_values[rv].name]
-    is_linear = transform is None or isinstance(transform, ZeroSumTransform)
+def _transform(model: Any, variable: Any) -> str | None:
+    transform = model.rvs_to_transforms.get(variable)
+    return transform and transform.name
+
+
+def _site(model: Any, rv: Any, centre: np.ndarray) -> Site:
+    transform = _transform(model, rv)
+    support = _SUPPORTS.get(transform or "", f"its {transform} transform's range")
     return Site(
         centre.shape,
         _family(rv),
-        None
-        if is_linear
-        else _SUPPORTS.get(transform.name, f"its {transform.name} transform's range"),
+        None if transform in (None, "zerosum") else support,
         not rv.dtype.startswith("float"),
         np.asarray(centre, np.float64),
-        _START_RADIUS,
+        np.pi if transform == "circular" else _START_RADIUS,
         flat=_family(rv) in _FLAT,
         coupled=centre.shape[-1] if _family(rv) == "MvNormal" else 1,
         imputes=rv.name.endswith("_unobserved"),
@@ -91,53 +99,62 @@ def _unnormalised(model: Any) -> str:
     for rv in model.basic_RVs:
         if any(word in _family(rv) for word in _UNNORMALISED):
             return f"PyMC may leave constants out of {rv.name!r} ({_family(rv)})"
-        transform = model.rvs_to_transforms.get(rv)
-        if transform and type(transform) is not type(_default_transform(rv.owner.op, rv)):
+        transform = _transform(model, rv)
+        if transform and transform != getattr(_default_transform(operation(rv), rv), "name", None):
             return f"the transform of {rv.name!r} may cut its distribution short"
     return ""
 
 
-def _evaluator(model: Any) -> Callable[[Arrays], Evaluation]:
+def _evaluator(
+    model: Any, densities: Arrays, angles: Arrays, predict: Callable[..., Arrays]
+) -> Callable[[Arrays], Evaluation]:
     free, seen, variables = model.free_RVs, model.observed_RVs, model.basic_RVs + model.potentials
-    labels = [term_label(rv.name, _family(rv)) for rv in model.basic_RVs]
-    factors = [term_label(potential.name, "a potential") for potential in model.potentials]
-    densities = model.logp(variables, sum=False)
-    valid = [_validity(model, *pair) for pair in zip(variables, densities, strict=True)]
+    label_of = dict(zip(variables, densities, strict=True))
+    # The sum is zero by construction, and checking that would compare x with a bound.
+    zero_sum = [_transform(model, variable) == "zerosum" for variable in variables]
     shown = free + model.deterministics
-    data = [model.rvs_to_values[rv] for rv in seen]
-    laws = {rv: law for rv in seen if (law := law_of(rv))}
-    given = [value for law in laws.values() for value in law.parameters.values()]
+    known = {rv: distribution for rv in seen if (distribution := distribution_of(rv))}
+    given = [value for one in known.values() for value in one.parameters.values()]
     replaced = model.replace_rvs_by_values(shown + given)
-    parts = [densities, valid, replaced[: len(shown)], data, replaced[len(shown) :]]
-    outputs, generators = snapshot([output for part in parts for output in part], {})
+    parts = [
+        with_checks(model, list(densities.values()), zero_sum),
+        replaced[: len(shown)],
+        [model.rvs_to_values[rv] for rv in seen],
+    ]
+    outputs, generators = snapshot(
+        [*(v for part in parts for v in part), *replaced[len(shown) :]], {}
+    )
     if generators:
         raise ValueError(
             "The model's density draws random numbers, as a minibatch or a `.dist()` does, so it "
             "has no marginal. Use all the data, and make each random quantity a free variable."
         )
-    inputs = [model.rvs_to_values[rv] for rv in free]
-    function, predict = to_jax(inputs, outputs), _simulator(model)
+    function = to_jax([model.rvs_to_values[rv] for rv in free], outputs)
 
     def evaluate(values: Arrays) -> Evaluation:
         # A discrete one is a missing response, which nothing may depend on.
         missing = {rv.name: values[rv.name].astype(rv.dtype) for rv in free if "int" in rv.dtype}
-        results = iter(function(*((values | missing)[rv.name] for rv in free)))
-        density, allowed, named, data = ([next(results) for _ in part] for part in parts[:-1])
+        inputs = [(values | missing)[rv.name] for rv in free]
+        results = iter(function(*inputs))
+        density, named, data = ([next(results) for _ in part] for part in parts)
         traced = {
-            rv: law._replace(parameters={name: next(results) for name in law.parameters})
-            for rv, law in laws.items()
+            rv: one._replace(parameters={name: next(results) for name in one.parameters})
+            for rv, one in known.items()
         }
-        terms = {
-            label: jnp.sum(term) + jnp.where(ok, 0.0, -np.inf)
-            for label, term, ok in zip(labels + factors, density, allowed, strict=True)
-        }
+        terms = dict(zip(densities, density, strict=True))
+        for name, centre in angles.items():
+            terms[term_label(name, "its turn")] = log_window(values[name], centre)
         observed = {}
         for rv, datum in zip(seen, data, strict=True):
-            at, event = variables.index(rv), np.shape(datum)[np.ndim(datum) - _event_axes(rv) :]
-            check_counted_once(rv.name, np.shape(datum), np.shape(density[at]) + event)
-            observed[rv.name] = Observed(labels[at], datum, density[at], traced.get(rv))
+            pointwise = terms[label_of[rv]]
+            if not isinstance(rv.owner.op, PartialObservedRV):  # whose data are flattened
+                event = np.shape(datum)[np.ndim(datum) - _event_axes(rv) :]
+                check_counted_once(rv.name, np.shape(datum), np.shape(pointwise) + event)
+            observed[rv.name] = Observed(label_of[rv], datum, pointwise, traced.get(rv))
         found = dict(zip((variable.name for variable in shown), named, strict=True))
-        return Evaluation(terms, found, observed, list(factors), named[: len(free)], predict)
+        owners = {label_of[rv]: rv.name for rv in free}
+        factors = [label_of[potential] for potential in model.potentials]
+        return Evaluation(terms, owners, found, observed, factors, inputs, predict)
 
     return evaluate
 
@@ -155,41 +172,10 @@ def _check_shapes(model: Any, rv: Any) -> None:
 
 
 def _event_axes(rv: Any) -> int:
-    return getattr(rv.owner.op, "ndim_supp", 0) or 0
+    return getattr(operation(rv), "ndim_supp", 0) or 0
 
 
-def _validity(model: Any, variable: Any, density: Any) -> Any:
-    """PyMC's checks of the parameters, which its JAX back end drops."""
-    checks = [node.owner for node in ancestors([density]) if node.owner is not None]
-    conditions = [
-        c for node in checks if isinstance(node.op, CheckParameterValue) for c in node.inputs[1:]
-    ]
-    # The sum is zero by construction, and checking that would compare x with a bound.
-    if not conditions or isinstance(model.rvs_to_transforms.get(variable), ZeroSumTransform):
-        return pt.constant(True)
-    return pt.all([pt.all(condition) for condition in conditions])
-
-
-def _simulator(model: Any) -> Callable[[jax.Array, list[Any]], Arrays]:
-    inputs = {rv: rv.type() for rv in model.free_RVs}
-    outputs, generators = snapshot(model.observed_RVs, inputs)
-    names = [rv.name for rv in model.observed_RVs]
-
-    def predict(key: jax.Array, values: list[Any]) -> Arrays:
-        keys = [generator(jax.random.fold_in(key, i)) for i in range(len(generators))]
-        try:
-            simulated = to_jax([*inputs.values(), *generators], outputs)(*values, *keys)
-        except (ValueError, NotImplementedError) as error:
-            raise ValueError(
-                "PyTensor cannot simulate this model in JAX. Leave `predictive` out, and pass the "
-                "result to `pymc.sample_posterior_predictive`."
-            ) from error
-        return dict(zip(names, simulated, strict=True))
-
-    return predict
-
-
-def _unconstrainer(model: Any) -> Callable[[Arrays], Arrays]:
+def _unconstrainer(model: Any, angles: Arrays) -> Callable[[Arrays], Arrays]:
     inputs = {rv: rv.type() for rv in model.free_RVs}
     transforms = [(rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
     forward = [rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in transforms]
@@ -198,6 +184,7 @@ def _unconstrainer(model: Any) -> Callable[[Arrays], Arrays]:
 
     def unconstrain(values: Arrays) -> Arrays:
         function = to_jax(list(inputs.values()), outputs)
-        return dict(zip(names, function(*(values[name] for name in names)), strict=True))
+        found = dict(zip(names, function(*(values[name] for name in names)), strict=True))
+        return found | {name: unwrap(found[name], centre) for name, centre in angles.items()}
 
     return unconstrain
