@@ -17,7 +17,7 @@ import marco
 from marco.core._refusal import Refusal, RefusalError
 from marco.frontends._links import Links
 from marco.frontends._traced import Traced
-from marco.routes.counts import _choice
+from marco.routes import _counts
 from marco.runtime._runtime import working
 
 
@@ -158,7 +158,7 @@ def on_route(route, model, *arguments, **options):
     """The transport route serves any structure, so it can be given a grouped one."""
     with pytest.MonkeyPatch.context() as patch:
         if route == "transport":
-            patch.setattr(_choice, "MOST_EFFECTS", 0)
+            patch.setattr(_counts, "MOST_EFFECTS", 0)
         derived = marco.from_numpyro(model, *arguments, **options)
     assert f"route: {route}" in str(derived)
     return derived

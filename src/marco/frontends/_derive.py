@@ -16,10 +16,10 @@ from marco.frontends._description import Arrays, Site
 from marco.frontends._links import Links, without_missing_responses
 from marco.frontends._selection import select, sized
 from marco.frontends._traced import Traced
+from marco.routes._counts import Proof, count_model
 from marco.routes._derivation import Derivation
+from marco.routes._frame import Frame
 from marco.routes._gaussian import build_model
-from marco.routes.counts._choice import Proof, count_model
-from marco.routes.counts._frame import Frame
 
 
 def derive_model(traced: Traced, names: list[str] | None) -> Model:

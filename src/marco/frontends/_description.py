@@ -33,7 +33,7 @@ class Site(NamedTuple):
 class Distribution(NamedTuple):
     """A distribution that may take x through a link. Its arrays broadcast against the data."""
 
-    family: str  # as routes/counts/_families.py knows it
+    family: str  # as likelihoods/_families.py knows it
     parameters: Arrays
     weight: Any = 1.0  # the power of each observation's likelihood: zero where it is masked
 

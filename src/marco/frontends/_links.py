@@ -10,8 +10,8 @@ from marco.core._arguments import listed
 from marco.core._refusal import Refusal, or_refusal
 from marco.frontends._description import Arrays, Evaluation
 from marco.frontends._traced import Traced
-from marco.routes.counts._choice import Proof
-from marco.routes.counts._split import Response, Split
+from marco.likelihoods._split import Response, Split
+from marco.routes._counts import Proof
 
 Gaussian = TypeVar("Gaussian")
 

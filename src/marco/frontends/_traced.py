@@ -11,7 +11,7 @@ from jax.extend import core
 
 from marco.core._model import Observations, Readout
 from marco.frontends._description import Arrays, Description
-from marco.routes.counts._split import Response
+from marco.likelihoods._split import Response
 from marco.runtime._traces import trace_wide
 from marco.symbolic._graph import Node, program
 from marco.tracing._indices import Watcher, check_indices

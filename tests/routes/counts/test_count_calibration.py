@@ -11,7 +11,7 @@ from support.counts import on_route, proved
 
 import marco
 from marco.frontends.numpyro._sites import describe
-from marco.routes.counts._quadrature import Quadrature
+from marco.routes.quadrature._route import Quadrature
 from marco.runtime._host import on_host
 
 GROUPS, DRAWS = 100, 31

@@ -13,7 +13,7 @@ from support.counts import FAMILIES, log_likelihood, proved
 
 import marco
 from marco.frontends.numpyro._sites import describe
-from marco.routes.counts import _shapes
+from marco.likelihoods import _kernels
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -152,9 +152,9 @@ def test_a_response_outside_the_support_is_refused_by_site(name, bad, support):
 @pytest.mark.parametrize(
     ("shape", "exact"),
     [
-        (_shapes.LOGISTIC, lambda e: 3 * special.log_expit(e) + 2 * special.log_expit(-e)),
-        (_shapes.PROBIT, lambda e: 3 * special.log_ndtr(e) + 2 * special.log_ndtr(-e)),
-        (_shapes.EXPONENTIAL, lambda e: 3 * e - 2 * np.exp(e)),
+        (_kernels.LOGISTIC, lambda e: 3 * special.log_expit(e) + 2 * special.log_expit(-e)),
+        (_kernels.PROBIT, lambda e: 3 * special.log_ndtr(e) + 2 * special.log_ndtr(-e)),
+        (_kernels.EXPONENTIAL, lambda e: 3 * e - 2 * np.exp(e)),
     ],
 )
 def test_a_shape_and_its_derivatives_hold_far_into_the_tails(shape, exact):

@@ -14,8 +14,8 @@ from support.counts import on_route, proved, simulated
 
 import marco
 from marco.frontends.numpyro._sites import describe
-from marco.routes.counts import _nodes
-from marco.routes.counts._quadrature import Quadrature
+from marco.routes.quadrature import _nodes
+from marco.routes.quadrature._route import Quadrature
 
 pytestmark = pytest.mark.filterwarnings("error::marco.ConvergenceWarning")
 

@@ -8,8 +8,8 @@ from support.counts import on_route, simulated
 
 from marco.kernels.modes._mode import Mode
 from marco.routes._polynomial import ACCURACY, fit_accurately
-from marco.routes.counts import _quadrature
-from marco.routes.counts._nodes import TOLERANCE
+from marco.routes.quadrature import _route
+from marco.routes.quadrature._nodes import TOLERANCE
 
 CENTRE, SHAPE = np.array([2.0, -1.0, 0.5]), 300
 
@@ -69,7 +69,7 @@ def test_the_chain_is_within_the_tolerance_even_if_the_polynomial_was_not(spoilt
         return series
 
     if spoilt:
-        monkeypatch.setattr(_quadrature, "fit_accurately", fit_badly)
+        monkeypatch.setattr(_route, "fit_accurately", fit_badly)
     case = simulated("Bernoulli", [8] * 800)
     model = on_route("quadrature", case)
     assert "a polynomial of degree" in str(model)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from marco.methods.transport._moves import Moves, Seen
+from marco.routes.transport._moves import Moves, Seen
 from marco.runtime._runtime import Runtime
 
 _PRECISE = 1e-3  # a change in η at which Newton's method stops

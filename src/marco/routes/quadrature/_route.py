@@ -10,16 +10,16 @@ import numpy as np
 
 from marco.core._model import Model, PyTree
 from marco.kernels._density import COSTLY, TracedDensity
+from marco.likelihoods._split import Leaves, Split
 from marco.methods._job import Refit, Strategy
 from marco.routes._derivation import Derivation
+from marco.routes._frame import Frame
 from marco.routes._polynomial import Values, fit_accurately
-from marco.routes.counts import _rejection
-from marco.routes.counts._frame import Frame
-from marco.routes.counts._groups import lay_out
-from marco.routes.counts._hermite import Rule, integrate, rule
-from marco.routes.counts._integrand import integrand, position
-from marco.routes.counts._nodes import FREE_WORK, TOLERANCE, Nodes, room
-from marco.routes.counts._split import Leaves, Split
+from marco.routes.quadrature import _rejection
+from marco.routes.quadrature._groups import lay_out
+from marco.routes.quadrature._integrand import integrand, position
+from marco.routes.quadrature._nodes import FREE_WORK, TOLERANCE, Nodes, room
+from marco.routes.quadrature._rules import Rule, integrate, rule
 from marco.runtime._batching import put_row
 from marco.runtime._host import with_differences
 from marco.runtime._precision import density_in_double, in_double

@@ -11,7 +11,7 @@ from marco.kernels._density import HostDensity
 from marco.kernels._target import Settings, Target
 from marco.kernels.modes._mode import Mode
 from marco.kernels.modes._search import find_modes
-from marco.routes.counts._hermite import Rule, rule
+from marco.routes.quadrature._rules import Rule, rule
 from marco.runtime._runtime import Runtime
 
 TOLERANCE = 0.01  # of the error in log p(y), and of its range over the draws

@@ -13,8 +13,8 @@ from jax.interpreters import partial_eval
 
 from marco.core._arguments import listed
 from marco.core._refusal import Refusal, RefusalError
-from marco.routes.counts._families import FAMILIES, LinkError, Rows
-from marco.routes.counts._shapes import BERNOULLI, LOGISTIC, Shape
+from marco.likelihoods._families import FAMILIES, LinkError, Rows
+from marco.likelihoods._kernels import BERNOULLI, LOGISTIC, Shape
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._graph import Node, program
 from marco.tracing._interpreter import Interpreter, arguments_of

@@ -10,9 +10,9 @@ import numpy as np
 
 from marco.kernels.independence import _proposal
 from marco.kernels.independence._proposal import Mixture
-from marco.methods.transport._anchors import Anchors
-from marco.methods.transport._moves import Moves
-from marco.methods.transport._steps import STAY, Dice, Here, Offer, Task
+from marco.routes.transport._anchors import Anchors
+from marco.routes.transport._moves import Moves
+from marco.routes.transport._steps import STAY, Dice, Here, Offer, Task
 
 STATS: dict[str, type[np.generic]] = {
     "acceptance_rate": np.float64,  # of y

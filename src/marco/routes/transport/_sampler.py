@@ -13,10 +13,10 @@ from marco.kernels.modes._mode import Mode
 from marco.kernels.modes._search import find_modes
 from marco.methods._job import Job, Report, Sampler
 from marco.methods._joint import JointSampler
-from marco.methods.transport._chain import Chain
-from marco.methods.transport._laplace import Laplace
-from marco.methods.transport._moves import Moves, Transport
-from marco.methods.transport._warmup import first_tuning, warm_up
+from marco.routes.transport._chain import Chain
+from marco.routes.transport._laplace import Laplace
+from marco.routes.transport._moves import Moves, Transport
+from marco.routes.transport._warmup import first_tuning, warm_up
 
 _BLOCK_NUMBERS, _MOST_BLOCK = 2**20, 250  # x is held for this many draws at a time
 _POOR_ESS = 0.05  # for each draw

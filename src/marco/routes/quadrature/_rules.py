@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from scipy.special import roots_hermitenorm
 
-from marco.routes.counts._groups import Groups
-from marco.routes.counts._integrand import Integrand, first_guess, objective
-from marco.routes.counts._newton import Vector, backward, cholesky, maximise, newton_step, plus
+from marco.routes.quadrature._groups import Groups
+from marco.routes.quadrature._integrand import Integrand, first_guess, objective
+from marco.routes.quadrature._newton import Vector, backward, cholesky, maximise, newton_step, plus
 from marco.runtime._xla import times
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from marco.core._model import Labels, Model, PyTree, Readout
 from marco.core._variables import unflatten
+from marco.likelihoods._split import Split
 from marco.methods._job import Derived, Strategy
 from marco.routes._derivation import Derivation
 from marco.routes._gaussian import checked_leaves, stacked_rows
 from marco.routes._properness import Checks
-from marco.routes.counts._split import Split
 from marco.runtime._precision import density_in_double
 
 

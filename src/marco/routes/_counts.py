@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from marco.core._model import Model
+from marco.likelihoods._split import Split
 from marco.routes._derivation import Derivation
-from marco.routes.counts._frame import Frame
-from marco.routes.counts._groups import components
-from marco.routes.counts._quadrature import Quadrature, quadrature_model
-from marco.routes.counts._split import Split
-from marco.routes.counts._transport import transport_model
+from marco.routes._frame import Frame
+from marco.routes.quadrature._groups import components
+from marco.routes.quadrature._route import Quadrature, quadrature_model
+from marco.routes.transport._route import transport_model
 from marco.tracing._proof import quadratic_form
 
 MOST_EFFECTS = 3

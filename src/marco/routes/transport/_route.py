@@ -19,14 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.core._model import Model
+from marco.likelihoods._kernels import Shape
+from marco.likelihoods._split import Split
 from marco.methods._job import Strategy
-from marco.methods.transport._moves import Transport
-from marco.methods.transport._run import sampler_for
-from marco.methods.transport._steps import Controls, Moved, Stand
 from marco.routes._derivation import Derivation
-from marco.routes.counts._frame import Frame
-from marco.routes.counts._shapes import Shape
-from marco.routes.counts._split import Split
+from marco.routes._frame import Frame
+from marco.routes.transport._moves import Transport
+from marco.routes.transport._sampler import sampler_for
+from marco.routes.transport._steps import Controls, Moved, Stand
 from marco.runtime._xla import times
 
 _FARTHEST = 1000.0  # a pseudo-datum further from its anchor would leave large terms to cancel

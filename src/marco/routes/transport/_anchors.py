@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from marco.kernels.modes._mode import Mode
-from marco.methods.transport._moves import Moves
-from marco.methods.transport._steps import Forecast, Stand
+from marco.routes.transport._moves import Moves
+from marco.routes.transport._steps import Forecast, Stand
 from marco.runtime._runtime import Runtime
 
 _ROUGH = 0.05  # a change in η at which Newton's method stops

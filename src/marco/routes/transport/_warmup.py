@@ -6,9 +6,9 @@ from marco.kernels.independence import _proposal
 from marco.kernels.independence._proposal import Mixture, Student
 from marco.kernels.independence._refit import refit
 from marco.kernels.modes._mode import Mode
-from marco.methods.transport._anchors import Anchors, fit_anchors
-from marco.methods.transport._chain import Chain, Tuning, Window
-from marco.methods.transport._moves import Moves
+from marco.routes.transport._anchors import Anchors, fit_anchors
+from marco.routes.transport._chain import Chain, Tuning, Window
+from marco.routes.transport._moves import Moves
 from marco.runtime._runtime import Runtime
 
 _FIRST_WINDOW = 20  # steps of each chain

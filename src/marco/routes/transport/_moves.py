@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from marco.methods.transport._steps import (
+from marco.routes.transport._steps import (
     STAY,
     Dice,
     Forecast,

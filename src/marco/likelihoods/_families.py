@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln, gammaln, xlogy
 
-from marco.routes.counts._shapes import EXPONENTIAL, LOGISTIC, PROBIT, Shape
+from marco.likelihoods._kernels import EXPONENTIAL, LOGISTIC, PROBIT, Shape
 from marco.tracing.links._fraction import is_number
 from marco.tracing.links._rules import Traced
 

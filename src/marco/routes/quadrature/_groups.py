@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from marco.routes.counts._split import Block, Split
+from marco.likelihoods._split import Block, Split
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import Polynomial, classes, concatenate, ranks
 from marco.tracing._interpreter import Interpreter, arguments_of

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from marco.routes.counts._groups import Groups
-from marco.routes.counts._integrand import Integrand, first_guess, objective
-from marco.routes.counts._newton import (
+from marco.likelihoods._kernels import log
+from marco.routes.quadrature._groups import Groups
+from marco.routes.quadrature._integrand import Integrand, first_guess, objective
+from marco.routes.quadrature._newton import (
     Local,
     Vector,
     backward,
@@ -26,7 +27,6 @@ from marco.routes.counts._newton import (
     outer,
     plus,
 )
-from marco.routes.counts._shapes import log
 from marco.runtime._random import uniform
 from marco.runtime._xla import once
 

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from marco.likelihoods._kernels import Terms, down
+from marco.likelihoods._split import Leaves, Split
 from marco.routes._derivation import Derivation
-from marco.routes.counts._groups import Chunks, Groups
-from marco.routes.counts._newton import (
+from marco.routes.quadrature._groups import Chunks, Groups
+from marco.routes.quadrature._newton import (
     Local,
     Objective,
     Triangle,
@@ -25,8 +27,6 @@ from marco.routes.counts._newton import (
     outer,
     plus,
 )
-from marco.routes.counts._shapes import Terms, down
-from marco.routes.counts._split import Leaves, Split
 from marco.runtime._xla import once
 
 _FAR = 4.0  # in η

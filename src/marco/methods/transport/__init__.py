@@ -1,1 +1,0 @@
-"""The chain on y and z of a model whose x cannot be integrated out. x is a function of the two."""

@@ -1,1 +1,0 @@
-"""The quadrature and transport routes: a Gaussian x, seen through log-concave observations."""
