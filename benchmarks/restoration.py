@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import io
+import itertools
 import math
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -31,6 +33,7 @@ from marco_paper.restoration.scenes import (
 SUITE = "restoration"
 WRONG_WIDTH = 1.3  # the wrong blur is this much too wide, and has no tilt
 SIDE = 512
+BRIGHTEST, FEWEST_PIXELS = 0.02, 30  # a share of the image; fewer pixels give no coverage
 
 # These cases were fixed before the search over families was tuned, which used other pictures.
 # (photograph, side, family, size in pixels, angle in degrees or a shake's seed, noise sd)
@@ -104,6 +107,29 @@ def best_gain(scene: Scene, psf: np.ndarray, name: str) -> float:
     return score(index)
 
 
+def unmarked(label: str, scene: Scene, result: Any) -> list[Row]:
+    """How much is marked unreliable, and how well the intervals cover the rest."""
+    truth, mean, std = map(np.atleast_3d, (scene.truth, result.mean, result.std))
+    covered, kept = 100 * np.mean(abs(mean - truth) <= 1.96 * std, axis=2), ~result.unreliable
+    brightness = truth.mean(axis=2)
+    bright = brightness >= np.quantile(brightness, 1 - BRIGHTEST)
+    looks_bright = mean.mean(axis=2) >= np.quantile(mean.mean(axis=2), 1 - BRIGHTEST)
+    rows = [
+        Row(SUITE, label, "marked unreliable", [100 * (1 - kept.mean())], "%", ceiling=50),
+        Row(SUITE, label, "marked, brightest pixels", [100 * (1 - kept[bright].mean())], "%"),
+    ]
+    for name, pixels, floor in (
+        ("brightest pixels", bright, None),
+        ("marked pixels", ~kept, None),
+        ("unmarked pixels", kept, 93),
+        ("brightest pixels, unmarked", bright & kept, 85),
+        ("brightest restored pixels, unmarked", looks_bright & kept, None),
+    ):
+        if pixels.sum() >= FEWEST_PIXELS:
+            rows.append(Row(SUITE, label, f"covered, {name}", [covered[pixels].mean()], "%", floor))
+    return rows
+
+
 def accuracy(case: Case) -> list[Row]:
     scene = observe(photograph(case.photograph, case.colour), case)
     height, width = scene.truth.shape[:2]
@@ -119,6 +145,7 @@ def accuracy(case: Case) -> list[Row]:
         Row(SUITE, label, "95% intervals cover", [covered], "%", 90, 99),
         Row(SUITE, label, "warnings", [len(result.warnings)], "", ceiling=0),
         Row(SUITE, label, "gain, marco.deblur", [gain(scene, result.mean)], "dB", floor=1.5),
+        *unmarked(label, scene, result),
     ]
     blurs = {
         "true": (case.s1, case.s2, case.rho),
@@ -152,14 +179,16 @@ def drawn_kernel(family: str, size: float, turn: float) -> np.ndarray:
     return weights / weights.sum()
 
 
-def under(name: str, side: int, family: str, size: float, turn: float, noise_sd: float) -> tuple:
+def under(
+    name: str, side: int, family: str, size: float, turn: float, noise: float, colour: bool = False
+) -> tuple:
     """(label, kernel, scene): the photograph's centre, blurred with its surroundings, in 8 bits."""
-    picture, psf = photograph(name, colour=False), drawn_kernel(family, size, turn)
-    centre = tuple(slice((full - side) // 2, (full + side) // 2) for full in picture.shape)
-    noise = noise_sd * np.random.default_rng(0).standard_normal((side, side))
-    observed = np.rint(255 * np.clip(fftconvolve(picture, psf, "same")[centre] + noise, 0, 1)) / 255
-    label = f"{name} {side}x{side}, {family} {size}, noise {noise_sd}"
-    return label, psf, Scene(picture[centre], observed)
+    picture, psf = photograph(name, colour), drawn_kernel(family, size, turn)
+    centre = tuple(slice((full - side) // 2, (full + side) // 2) for full in picture.shape[:2])
+    blurred = fftconvolve(picture, psf[..., None] if colour else psf, "same", axes=(0, 1))[centre]
+    blurred += noise * np.random.default_rng(0).standard_normal(blurred.shape)
+    label = f"{name} {side}x{side}{' RGB' * colour}, {family} {size}, noise {noise}"
+    return label, psf, Scene(picture[centre], np.rint(255 * np.clip(blurred, 0, 1)) / 255)
 
 
 def naming() -> list[Row]:
@@ -181,6 +210,7 @@ def naming() -> list[Row]:
                 "%",
             ),
             Row(SUITE, label, "warnings", [len(result.warnings)], ""),
+            *unmarked(label, scene, result),
         ]
     share = [100 * right / len(NAMED)]
     return [*rows, Row(SUITE, "motion and defocus", "named and sized within 10%", share, "%", 90)]
@@ -205,7 +235,35 @@ def with_psf() -> list[Row]:
         rows += [Row(SUITE, f"--psf, {label}", f"gain, {n}", [x], "dB") for n, x in gains.items()]
         rows.append(Row(SUITE, f"--psf, {label}", "95% intervals cover", [covered], "%", 88, 99))
         rows.append(Row(SUITE, f"--psf, {label}", "warnings", [len(result.warnings)], ""))
+        rows += unmarked(f"--psf, {label}", scene, result)
     return [*rows, Row(SUITE, "--psf", "beats both filters", [100 * wins / len(MEASURED)], "%", 75)]
+
+
+def with_psf_in_colour() -> list[Row]:
+    rows = []
+    for case in MEASURED:
+        if photograph(case[0], colour=True).ndim == 3:
+            label, psf, scene = under(*case, colour=True)
+            result = marco.deblur(scene.observed, psf=psf, progress=False)
+            rows += unmarked(f"--psf, {label}", scene, result)
+    return rows
+
+
+def from_the_prior() -> list[Row]:
+    """A scene with the prior's own spectrum has error bars that hold everywhere."""
+    k = np.hypot(np.fft.fftfreq(SIDE)[:, None], np.fft.rfftfreq(SIDE))
+    k[0, 0] = np.inf
+    white = np.random.default_rng(1).standard_normal((3, SIDE, SIDE))
+    fields = np.moveaxis(np.fft.irfft2(np.fft.rfft2(white) * k**-1.4), 0, -1)
+    picture, rows = 0.5 + 0.1 * fields / fields.std(), []
+    for colour, given in itertools.product((False, True), repeat=2):
+        case = Case("", colour, 256, 1.5, 2.0, 0.2, 0.003)
+        scene = observe(picture if colour else picture[..., 0], case)
+        psf = kernel(case.s1, case.s2, case.rho) if given else None
+        marked = marco.deblur(scene.observed, psf=psf, progress=False).unreliable
+        label = f"{'--psf, ' * given}a draw from the prior{' RGB' * colour}"
+        rows.append(Row(SUITE, label, "marked unreliable", [100 * marked.mean()], "%", ceiling=2))
+    return rows
 
 
 def command(image: Path) -> None:
@@ -240,4 +298,5 @@ def cost(repeats: int) -> list[Row]:
 
 def run(repeats: int) -> list[Row]:
     # The accuracy rows are seeded, so repeating them would add nothing.
-    return cost(repeats) + [row for case in CASES for row in accuracy(case)] + naming() + with_psf()
+    rows = cost(repeats) + [row for case in CASES for row in accuracy(case)]
+    return rows + naming() + with_psf() + with_psf_in_colour() + from_the_prior()

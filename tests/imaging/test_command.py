@@ -21,7 +21,7 @@ from marco.imaging.files import _write
 from marco.imaging.report import _page
 from marco_paper.restoration.scenes import gain
 
-FILES = {"mean.tif", "std.tif", "restored.png", "report.html", "summary.json"}
+FILES = {"mean.tif", "std.tif", "unreliable.tif", "restored.png", "report.html", "summary.json"}
 
 
 def run(image, folder, *flags):
@@ -112,6 +112,9 @@ def test_the_results_have_the_inputs_channels(quickly, tmp_path, mode):
         mean, draws = mean[..., :-1].squeeze(), draws[..., :-1].squeeze()
     np.testing.assert_allclose(mean, expected.mean, atol=1e-6)
     np.testing.assert_allclose(draws, list(expected.draws(3)), atol=1e-6)
+    marks = tifffile.imread(tmp_path / "unreliable.tif")
+    np.testing.assert_array_equal(marks, np.uint8(255) * expected.unreliable, strict=True)
+    assert summary_in(tmp_path)["unreliable_share"] == expected.unreliable.mean() > 0
 
 
 def test_a_single_channel_array_of_any_range_keeps_its_shape_and_shows(quickly, tmp_path):
@@ -261,6 +264,8 @@ def test_an_ome_series_keeps_its_axes_and_survives_an_empty_channel(quickly, tmp
     assert not mean[:, 0].any() and np.isnan(tifffile.imread(tmp_path / "std.tif")[:, 0]).all()
     planes = summary_in(tmp_path)["planes"]
     assert [plane["restored"] for plane in planes] == [False, True] * 2
+    marked = tifffile.imread(tmp_path / "unreliable.tif").mean(axis=(2, 3)).ravel() / 255
+    np.testing.assert_allclose(marked, [plane.get("unreliable_share", 1) for plane in planes])
     assert planes[0]["warnings"][0]["message"].startswith("Time 1, channel 1: It was copied")
     first, second = (planes[n]["parameters"] for n in (1, 3))
     assert first["s2"]["mean"] > first["s1"]["mean"] and second["s1"]["mean"] > second["s2"]["mean"]

@@ -8,7 +8,15 @@ import tifffile
 from PIL import Image
 from scipy import ndimage, special
 from skimage import data
-from support.pictures import RADIUS, as_bytes, gaussian, seen_through, shake, streak
+from support.pictures import (
+    RADIUS,
+    as_bytes,
+    assert_unmarked_are_covered,
+    gaussian,
+    seen_through,
+    shake,
+    streak,
+)
 
 import marco
 from marco._cli import main
@@ -48,13 +56,16 @@ def test_a_clean_photograph_needs_nothing_special():
 
 def test_shake_is_not_called_sharp_and_its_psf_cures_it():
     given = seen_through(shake(), SHARP)
-    doubts = " ".join(marco.deblur(given.observed).warnings.values())
-    assert "None of the blur families" in doubts and "--psf" in doubts and "sharp" not in doubts
+    blind = marco.deblur(given.observed)
+    said = " ".join(blind.warnings.values())
+    assert "None of the blur families" in said and "--psf" in said and "sharp" not in said
+    assert blind.unreliable.all()
     measured = (1000 * shake() / shake().max()).astype(np.uint16)
     result = marco.deblur(given.observed, psf=measured)
     assert (result.blur, result.warnings) == ("psf", {})
     assert gain(given, result.mean) > 8
     assert 0.88 < coverage(given, result.mean, result.std) < 0.99
+    assert_unmarked_are_covered(given, result)
     assert result.parameters["s2"]["fixed"] and result.posterior["s2"].ndim == 2
     turned = marco.deblur(given.observed, psf=measured[::-1, ::-1])
     assert "wrong way round" in turned.warnings["misfit"]
@@ -129,11 +140,6 @@ def test_what_lies_under_a_mask_does_not_matter():
     assert given.std[mask].mean() > 1.3 * np.median(given.std)
 
 
-def bright_coverage(given, result):
-    bright = given.truth > given.truth.mean() + given.truth.std()
-    return np.mean(abs(result.mean - given.truth)[bright] < 1.96 * result.std[bright])
-
-
 def test_stars_get_a_flat_prior_and_a_warning():
     rng = np.random.default_rng(0)
     stars = np.where(rng.random(SHARP.shape) < 0.003, rng.lognormal(0, 1, SHARP.shape), 0) + 0.02
@@ -142,6 +148,8 @@ def test_stars_get_a_flat_prior_and_a_warning():
         assert abs(mean_of(result, "prior_exponent")) < 0.3 and not result.mask.any()
         assert mean_of(result, "s1") == pytest.approx(1.8, rel=0.05)
         assert "point sources" in result.warnings["objects"]
+        assert result.unreliable[given.truth > 2].all()
+        assert_unmarked_are_covered(given, result)
 
 
 def test_photon_noise_is_found_and_its_objects_are_flagged():
@@ -151,7 +159,8 @@ def test_photon_noise_is_found_and_its_objects_are_flagged():
     result = marco.deblur(1.0 * rng.poisson(light.clip(0)))
     assert result.findings["noise"]["sd_bright"] == pytest.approx(20, rel=0.15)
     assert result.findings["noise"]["sd_dark"] < 3
-    assert bright_coverage(Scene(truth, light), result) > 0.8 or "objects" in result.warnings
+    assert "blank background" in result.warnings["objects"]
+    assert_unmarked_are_covered(Scene(truth, light), result)
 
 
 def test_a_photograph_in_photon_noise_is_covered_where_bright_and_where_dark():
@@ -160,6 +169,7 @@ def test_a_photograph_in_photon_noise_is_covered_where_bright_and_where_dark():
     result = marco.deblur(given.observed, blur="gaussian")
     assert result.findings["noise"]["grows_with_signal"]
     assert coverage(given, result.mean, result.std) > 0.9
+    assert_unmarked_are_covered(given, result)
     assert result.std[light > 200].mean() > 1.1 * result.std[light < 40].mean()
 
 

@@ -172,7 +172,7 @@ def test_a_pickle_is_never_run(tmp_path, capfd):
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize("name", ["mean.tif", "restored.png", "draws.tif"])
+@pytest.mark.parametrize("name", ["mean.tif", "unreliable.tif", "restored.png", "draws.tif"])
 @pytest.mark.parametrize("through_link", [False, True])
 def test_the_input_is_never_overwritten(tmp_path, capfd, good, name, through_link):
     content = good.read_bytes()

@@ -65,3 +65,18 @@ def seen_through(psf, sharp, noise_sd=0.005, seed=0):
     blurred = fftconvolve(sharp, psf / psf.sum(), "same")[inside]
     noise = noise_sd * np.random.default_rng(seed).standard_normal(blurred.shape)
     return Scene(sharp[inside], blurred + noise)
+
+
+def covered(given, result):
+    """[row, column]: the share of a pixel's channels that lie in their 95% intervals."""
+    return np.atleast_3d(abs(result.mean - given.truth) <= 1.96 * result.std).mean(axis=2)
+
+
+def assert_unmarked_are_covered(given, result):
+    """All of them, and those among the scene's brightest twentieth, whatever the warnings."""
+    inside, unmarked = covered(given, result), ~result.unreliable
+    brightness = np.atleast_3d(given.truth).mean(axis=2)
+    brightest = unmarked & (brightness >= np.quantile(brightness, 0.95))
+    assert unmarked.mean() > 0.5 and inside[unmarked].mean() > 0.95
+    # Choosing pixels by their true value favours those whose error is large and positive.
+    assert brightest.sum() >= 30 and inside[brightest].mean() > 0.85

@@ -231,6 +231,7 @@ def deblur_file(
         stacked(plane.std for plane in planes),
         (stacked(iter(scene)) for scene in scenes),
         np.reshape([plane.codes for plane in planes], stack),
+        np.reshape([plane.unreliable for plane in planes], stack).astype(np.uint8),
         _display.preview(planes, opaque),
         _page.render_report(name, picture, planes, seed),
         summary(name, picture, planes, seed, draws, rescaled),

@@ -35,6 +35,7 @@ def test_a_doubtful_image_is_flagged(without_chains, few_probes, case):
         result = marco.deblur(image())
     assert words in result.warnings[kind]
     assert [str(warning.message) for warning in issued] == list(result.warnings.values())
+    assert result.unreliable[image() == 1].all() or case != "clipped"
 
 
 @pytest.mark.filterwarnings("error")

@@ -71,7 +71,8 @@ def test_the_report_shows_everything_by_itself(without_chains, few_probes, tmp_p
         assert page["title"] == page["heading"] == f"{NAME}, deblurred"
         assert page["warnings"] == [f"Warning. {each['message']}" for each in summary["warnings"]]
         assert "clipped highlights" in " ".join(page["warnings"])
-        assert len(page["images"]) == 2 + 2 + 3 + 6  # whole, centre, sd, blur and mask, traces
+        assert len(page["images"]) == 2 + 2 + 4 + 6  # whole, centre, maps and blur, traces
+        assert any("not to be trusted" in image["alt"] for image in page["images"])
         assert all(image["decoded"] and image["embedded"] for image in page["images"])
         assert page["families"] == ["gaussian (chosen)", "motion", "defocus", "airy"]
         assert page["outside"] == page["overflow"] == 0

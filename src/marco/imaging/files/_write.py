@@ -17,7 +17,8 @@ from marco.imaging.files._fits import write_fits
 from marco.imaging.files._picture import Picture
 from marco.imaging.files._tiff import write_tiff
 
-_ALWAYS = ("mean.tif", "std.tif", "restored.png", "report.html", "summary.json")
+_UNRELIABLE = "unreliable.tif"
+_ALWAYS = ("mean.tif", "std.tif", _UNRELIABLE, "restored.png", "report.html", "summary.json")
 _DRAWS, _MASK, _FITS = "draws.tif", "unobserved.tif", ("mean.fits", "std.fits")
 _SOMETIMES = (_DRAWS, _MASK, *_FITS)
 
@@ -29,6 +30,7 @@ class Outputs(NamedTuple):
     std: np.ndarray
     scenes: Iterator[np.ndarray]
     codes: np.ndarray  # [plane..., row, column]: why each pixel is unobserved
+    unreliable: np.ndarray  # of the same shape
     preview: Any
     report: str
     summary: dict[str, Any]
@@ -81,10 +83,11 @@ def write(folder: Path, outputs: Outputs) -> list[str]:
                 write_fits(staging / f"{stem}.fits", values, like, outputs.rescaled)
         if draws:
             write_tiff(staging / _DRAWS, outputs.scenes, like, draws)
-        if _MASK in names:
-            tifffile.imwrite(
-                staging / _MASK, outputs.codes, photometric="minisblack", compression="zlib"
-            )
+        for file, marks in ((_MASK, outputs.codes), (_UNRELIABLE, 255 * outputs.unreliable)):
+            if file in names:
+                tifffile.imwrite(
+                    staging / file, marks, photometric="minisblack", compression="zlib"
+                )
         outputs.preview.save(staging / "restored.png")
         (staging / "report.html").write_text(outputs.report, encoding="utf-8")
         (staging / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", "utf-8")

@@ -48,8 +48,8 @@ def worst_diagnostics(parameters: Parameters) -> tuple[float, float]:
 
 def cautions(
     parameters: Parameters, shape: tuple[int, ...], choice: Choice, symptoms: Symptoms
-) -> dict[str, str]:
-    """Every warning that applies, by its kind."""
+) -> tuple[dict[str, str], bool]:
+    """Every warning that applies, by its kind, and whether the blur seems to be wrong."""
     wrong_blur = _wrong_blur(parameters, choice, symptoms)
     found = {
         "not_converged": _not_converged(parameters),
@@ -57,7 +57,7 @@ def cautions(
         "misfit": _misfit(wrong_blur, symptoms),
         "objects": _objects(parameters, choice, symptoms),
     }
-    return {kind: message for kind, message in found.items() if message}
+    return {kind: message for kind, message in found.items() if message}, bool(wrong_blur)
 
 
 def _not_converged(parameters: Parameters) -> str | None:

@@ -23,7 +23,9 @@ class Restoration:
         blur: "gaussian", "motion", "defocus", "airy", or "psf" for a measured one.
         kernel: That blur as an image, centred on (rows // 2, columns // 2), with sum one.
         mask: [row, column]: True where a pixel was left out and filled in.
-        findings: What was chosen, as in summary.json: comparison, scene, noise, masked, psf.
+        unreliable: [row, column]: True where `std` is too small to be trusted, as at strong edges
+            and on small bright things.
+        findings: As in summary.json: comparison, scene, noise, masked, psf, unreliable_share.
     """
 
     mean: np.ndarray
@@ -34,6 +36,7 @@ class Restoration:
     warnings: dict[str, str]
     blur: str = field(kw_only=True)
     kernel: np.ndarray = field(kw_only=True)
+    unreliable: np.ndarray = field(kw_only=True)
     findings: dict[str, Any] = field(kw_only=True)
     _codes: np.ndarray = field(kw_only=True)  # why each pixel is masked
     _draws: Callable[[int], Iterator[np.ndarray]] = field(kw_only=True)

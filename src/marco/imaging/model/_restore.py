@@ -21,6 +21,7 @@ from marco.imaging.model._mcmc import sample_parameters, summarise
 from marco.imaging.model._noise import unevenness
 from marco.imaging.model._parameters import check_fixed, is_fixed, name_draws, to_theta
 from marco.imaging.model._psf import Psf
+from marco.imaging.model._reliability import excess_detail
 from marco.imaging.model._residuals import has_jpeg_blocks, spectral_misfit
 from marco.imaging.model._restoration import Restoration
 from marco.imaging.model._spectrum import Grid, split
@@ -46,7 +47,7 @@ def restore(image: np.ndarray, request: Request) -> Restoration:
     colour, alpha = split_alpha(image)
     codes = _unobserved(colour, request)
     seen = codes == 0
-    clipped = np.mean(_defects.find_clipped(colour, seen) | (codes == _defects.code("clipped")))
+    clipped = _defects.find_clipped(colour, seen) | (codes == _defects.code("clipped"))
     components, basis = decorrelate(_defects.fill_nearest(colour, ~seen))
     del colour
     fixed = check_fixed(request.fixed, basis.scale)
@@ -78,11 +79,12 @@ def restore(image: np.ndarray, request: Request) -> Restoration:
             basis.mixing,
             lambda x: advance(x / 2),
         )
+        unreliable = excess_detail(observation, completed, theta) | clipped
         del completed
         symptoms = Symptoms(
             spectral_misfit(theta, fitted.marginal),
             jpeg_blocks,
-            float(clipped),
+            float(clipped.mean()),
             request.find_defects and _defects.code("clipped") in codes,
             _scene.crispness(components[0], brightness.white),
             _scene.blank_shares(components[0], brightness, window),
@@ -101,7 +103,9 @@ def restore(image: np.ndarray, request: Request) -> Restoration:
     parameters = {
         name: summarise(values, is_fixed(name, blur, fixed)) for name, values in posterior.items()
     }
-    doubts = cautions(parameters, shape, choice, symptoms)
+    doubts, wrong_blur = cautions(parameters, shape, choice, symptoms)
+    unreliable |= wrong_blur  # every error bar rests on the blur
+    findings = _findings(choice, codes, uneven, parameters["noise_sd"]["mean"], request.psf)
     std = basis.scale * np.sqrt(variance, dtype=np.float64)
     return Restoration(
         with_alpha(basis.offset + basis.scale * mean.astype(np.float64), alpha).reshape(shape),
@@ -112,7 +116,8 @@ def restore(image: np.ndarray, request: Request) -> Restoration:
         doubts,
         blur=blur.name,
         kernel=_kernel(fitted) if request.psf is None else request.psf.kernel,
-        findings=_findings(choice, codes, uneven, parameters["noise_sd"]["mean"], request.psf),
+        unreliable=unreliable,
+        findings=findings | {"unreliable_share": float(unreliable.mean())},
         _codes=codes,
         _draws=draws,
     )

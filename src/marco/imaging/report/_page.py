@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Callable
 from importlib.metadata import version
 from importlib.resources import files
 from typing import Any
@@ -60,15 +61,19 @@ def _section(plane: Plane, size: PixelSize | None, number: int) -> dict[str, Any
     centre = tuple(slice(max(0, n - _DETAIL_SIDE) // 2, (n + _DETAIL_SIDE) // 2) for n in sides)
     own = [name for name in ("length", "angle", "radius") if name in result.parameters]
     main = [*(own or ("s1", "s2", "rho")), *PER_COMPONENT] if number < _MOST_TRACED else []
-    mask = None
-    if plane.codes.any():
-        backdrop = np.asarray(display.picture(split_alpha(plane.image)[0]).convert("L"))
-        mask = _embed_figure(_plots.mask_map(plane.codes, backdrop))
+
+    def overlay(plot: Callable[..., Figure], marks: np.ndarray, image: np.ndarray) -> str | None:
+        if not marks.any():
+            return None
+        backdrop = np.asarray(display.picture(split_alpha(image)[0]).convert("L"))
+        return _embed_figure(plot(marks, backdrop))
+
     return words | {
         "display": display,
         "whole": pictures((slice(None),)),
         "detail": pictures(centre) if max(sides) > _LARGEST_SIDE else None,
-        "mask": mask,
+        "mask": overlay(_plots.mask_map, plane.codes, plane.image),
+        "unreliable": overlay(_plots.unreliable_map, result.unreliable, result.mean),
         "sd_map": _embed_figure(_plots.sd_map(split_alpha(result.std)[0])),
         "kernel": _embed_figure(_plots.blur_kernel(result.kernel)),
         "traces": {

@@ -10,7 +10,7 @@ from scipy import ndimage
 from marco.imaging.model._defects import REASONS
 from marco.imaging.report._wording import MASKED_AS
 
-_INK = "#1f5f99"
+_INK, _UNRELIABLE_COLOUR = "#1f5f99", "#d4003c70"
 _MASK_COLOURS = ("#0044cc", "#008a4b", "#d45500", "#8a1fb8", "#e0001b", "#c99700")
 
 
@@ -31,23 +31,38 @@ def sd_map(std: np.ndarray) -> Figure:
 
 
 def mask_map(codes: np.ndarray, backdrop: np.ndarray) -> Figure:
-    """The unobserved pixels in colour, by their reason, over a faint copy of the 8-bit image."""
-    step = 1 + max(codes.shape) // 400
-    # A lone pixel must survive the shrinking, and be seen.
-    shrunk = ndimage.maximum_filter(codes, 3 * step)[::step, ::step]
+    """The unobserved pixels, by their reason."""
+    keys = {MASKED_AS[why]: colour for why, colour in zip(REASONS, _MASK_COLOURS, strict=True)}
+    # A lone pixel must be large enough to see.
+    return _overlay(ndimage.maximum_filter(codes, 3 * _stride(codes)), keys, backdrop)
+
+
+def unreliable_map(unreliable: np.ndarray, backdrop: np.ndarray) -> Figure:
+    marks = ndimage.maximum_filter(unreliable.astype(np.uint8), _stride(unreliable))
+    return _overlay(marks, {"error bars not to be trusted": _UNRELIABLE_COLOUR}, backdrop)
+
+
+def _stride(image: np.ndarray) -> int:
+    return 1 + max(image.shape) // 400
+
+
+def _overlay(codes: np.ndarray, keys: dict[str, str], backdrop: np.ndarray) -> Figure:
+    """Code n in the nth colour of `keys`, over a faint copy of the 8-bit image."""
+    step = _stride(codes)
     figure = Figure(figsize=(4.6, 4.2), layout="constrained")
     axes = figure.subplots()
     options: dict = {"extent": (0, codes.shape[1], codes.shape[0], 0), "interpolation": "nearest"}
     axes.imshow(backdrop[::step, ::step], cmap="gray", vmin=-300, vmax=280, **options)
-    colours = ListedColormap(["#00000000", *_MASK_COLOURS])
-    axes.imshow(shrunk, cmap=colours, vmin=-0.5, vmax=len(REASONS) + 0.5, **options)
+    colours = ListedColormap(["#00000000", *keys.values()])
+    axes.imshow(codes[::step, ::step], cmap=colours, vmin=-0.5, vmax=len(keys) + 0.5, **options)
     axes.set(xlabel="column", ylabel="row")
     axes.spines[:].set_position(("outward", 3))  # they would hide a thin frame
-    keys = [
-        Patch(color=_MASK_COLOURS[code - 1], label=MASKED_AS[REASONS[code - 1]])
-        for code in np.unique(codes[codes > 0])
+    shown = [
+        Patch(color=colour, label=label)
+        for code, (label, colour) in enumerate(keys.items(), 1)
+        if code in codes
     ]
-    figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(handles=shown, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

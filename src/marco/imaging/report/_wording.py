@@ -48,6 +48,10 @@ class Plane(NamedTuple):
         )
 
     @property
+    def unreliable(self) -> np.ndarray:
+        return np.ones(self.codes.shape, bool) if self.result is None else self.result.unreliable
+
+    @property
     def warnings(self) -> dict[str, str]:
         if self.result is None:
             return {"not_restored": f"It was copied, not restored. {self.refusal}"}
@@ -69,7 +73,7 @@ def all_warnings(planes: list[Plane]) -> list[tuple[str, str]]:
 
 
 def describe(result: Restoration, size: PixelSize | None) -> list[tuple[str, str]]:
-    """(label, text) for the blur, the noise, the mask and convergence."""
+    """(label, text) for the blur, the noise, the mask, the error bars and convergence."""
     entries, findings = result.parameters, result.findings
     physical = in_units(result, size)
 
@@ -104,6 +108,8 @@ def describe(result: Restoration, size: PixelSize | None) -> list[tuple[str, str
     if findings["masked"]:
         counts = (f"{count:,} {MASKED_AS[why]}" for why, count in findings["masked"].items())
         lines.append(("Filled in", "pixels: " + ", ".join(counts)))
+    share = findings["unreliable_share"]
+    lines.append(("Error bars", f"unreliable on {share:.1%} of the pixels (see unreliable.tif)"))
     rhat, ess = worst_diagnostics(entries)
     verdict = "converged" if result.converged else "NOT converged"
     return [*lines, ("Chains", f"{verdict} (largest R-hat {rhat:.3f}, smallest ESS {ess:.0f})")]
