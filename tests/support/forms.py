@@ -36,7 +36,7 @@ def solver_of(form, kind):
     """The solver of this kind, whatever it costs. Rows longer than 12 count as long."""
     if kind == "dense":
         return _dense.plan(form, math.inf).build()
-    with mock.patch.object(_plan, "_SHORT_ROW", 12), mock.patch.object(_plan, "_MOST_LONG_ROWS", 8):
+    with mock.patch.object(_plan, "_SHORT_ROW", 12), mock.patch.object(_plan, "MOST_LONG_ROWS", 8):
         if kind.startswith("crossed"):
             times = (0, 1) if kind == "crossed by index" else (1, 0)
             with (

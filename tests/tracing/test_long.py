@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 from jax.experimental import sparse
 
+import marco
 from marco.runtime._traces import trace_wide
 from marco.solvers import _changed, _choice
 from marco.solvers.sparse import _plan
@@ -56,6 +57,14 @@ def correlated(x, y):
     return path(lambda s, z: turn @ s + root @ z, [1.0, 0.0], x.reshape(-1, 2))
 
 
+def irregular(x, y, gaps):
+    """An Ornstein-Uhlenbeck process, which gets no innovation where no time passes."""
+    keep = y[2] ** gaps
+    steps = jnp.stack([keep, jnp.sqrt(1 - keep**2) * x], axis=1)
+    return sq(path(lambda s, z: z[0] * s + z[1], [0.0], steps) - DATA)
+
+
+GAPS, STEP = np.random.default_rng(1).uniform(0.5, 2, SIZE), np.arange(SIZE)
 LINKS = np.stack([np.arange(SIZE), (np.arange(SIZE) + 7) % SIZE], axis=1)
 BCOO = sparse.BCOO((DATA, LINKS), shape=(SIZE, SIZE))
 BCSR = sparse.BCSR((DATA, LINKS[:, 1], np.arange(SIZE + 1)), shape=(SIZE, SIZE))
@@ -73,6 +82,11 @@ SPARSE = {
     "steps with no innovation": lambda x, y: (
         sq(jnp.cumsum(x * LATER) - DATA) + y[0] * jnp.cumsum(x * LATER)[200]
     ),
+    "tied times": lambda x, y: irregular(x, y, np.where(np.isin(STEP, [0, 40, 41, 299]), 0, GAPS)),
+    "three readings a day": lambda x, y: irregular(x, y, 1.0 * (STEP % 3 == 0)),
+    "a tie but for rounding": lambda x, y: irregular(x, y, np.where(STEP == 40, 3e-16, GAPS)),
+    "a tie in a cumsum": lambda x, y: sq(jnp.cumsum(jnp.expm1(y[0] * GAPS * LATER) * x) - DATA),
+    "irregular times": lambda x, y: irregular(x, y, GAPS),
     "AR(2)": lambda x, y: sq(
         path(lambda s, z: jnp.stack([y[:2] @ s + y[2] * z, s[0]]), [x[0], 1.0], x[1:]) - DATA[1:]
     ),
@@ -145,6 +159,8 @@ def cases(names, quick):
 
 QUICK = [
     "steps with no innovation",
+    "tied times",
+    "three readings a day",
     "seasons, backward",
     "two states from one innovation",
     "correlated innovations",
@@ -169,6 +185,15 @@ def test_a_long_form_is_exact_and_stays_sparse(name):
 @pytest.mark.parametrize("name", DENSE)
 def test_what_cannot_stay_sparse_is_written_out(name):
     assert check(DENSE[name], lambda form: _choice.choose(form).build()).change is None
+
+
+@pytest.mark.slow
+def test_a_scale_that_is_zero_for_some_y_alone_is_named():
+    def log_joint(x, y):
+        return sq(jnp.cumsum(jnp.maximum(y, 0) * x) - DATA) + sq(x) + sq(y)
+
+    with pytest.raises(ValueError, match=r"not finite at y = -.*`cumsum` has a scale of zero"):
+        marco.from_joint(log_joint, DATA, lambda key: 1.0)
 
 
 def test_a_long_scan_is_not_unrolled():

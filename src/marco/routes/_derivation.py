@@ -1,7 +1,7 @@
 """From a traced log density to its exact marginal and conditional."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,9 +12,10 @@ from marco.runtime._host import with_differences
 from marco.solvers._choice import choose
 from marco.solvers._interface import Factor
 from marco.symbolic._form import Form
-from marco.symbolic._graph import Shape, program
+from marco.symbolic._graph import Shape
 from marco.symbolic._polynomial import TooLargeError
-from marco.tracing._interpreter import Interpreter, arguments_of
+from marco.tracing._guarded import has_solver, primitives_in
+from marco.tracing._interpreter import widened_program
 from marco.tracing._proof import quadratic_form
 
 Leaves = Sequence[Any]
@@ -47,13 +48,14 @@ class Derivation:
                 form = form or quadratic_form(trace, sizes, labels)
             slopes = sum(leaf.size for leaf in form.y) if slopes is None else slopes
             self.solver = choose(form, slopes).build()
+            self.changes_variables = form.change is not None
         except TooLargeError as error:
             parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())
             reason, cure = error.refusal.reason, error.refusal.cure
             raise TooLargeError(reason, f"{cure} (Elements of x: {parts}.)".lstrip()) from None
         # The user's own computation, in double precision, with none of the algebra above.
-        arguments = arguments_of(trace)
-        self.terms: Callable[..., list] = program(arguments, Interpreter().run(trace, arguments))
+        self.terms = widened_program(trace)
+        self.has_solver = has_solver(primitives_in(trace))
 
     def log_marginal(self, y: Leaves) -> jax.Array:
         def value(y: Leaves) -> jax.Array:

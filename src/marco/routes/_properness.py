@@ -20,10 +20,16 @@ from marco.runtime._runtime import in_background
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.solvers._interface import Flaw
 from marco.symbolic._graph import Shape
+from marco.tracing._guarded import MOST_ITERATIONS
 
 _HEALTHY = 1e-7
 _TOLERABLE_LOSS = 1e-3  # in the log marginal: a thousandth of an acceptance ratio
 _WORK = 2e10  # roughly the floating-point operations that one round of probes may take
+_ZERO_SCALE = "If an innovation of a long `scan` or `cumsum` has a scale of zero there, raise it. "
+_GIVES_UP = (
+    f" A solver such as `odeint` gives NaN after {MOST_ITERATIONS:,} steps of one `while_loop`: "
+    "loosen its tolerance, or ask for its solution at more times."
+)
 _CAUSES = {
     "flat": "nothing in the density constrains {x}. Give it a proper prior, or data",
     "singular": "the density is flat, to within rounding, along a combination of {x}. That comes "
@@ -47,6 +53,7 @@ class Checks:
         y_like = [jax.ShapeDtypeStruct(shape, np.float64) for shape in y_shapes]
         lowered = jax.jit(partial(measure, derivation)).lower(y_like, self._noise)
         self._measure = in_background(lowered.compile, options)
+        self._gives_up = _GIVES_UP * derivation.has_solver
         self._affordable = int(np.clip(_WORK // derivation.solver.work, 4, 32))
 
     def at_starts(self, starts: np.ndarray) -> None:
@@ -92,6 +99,7 @@ class Checks:
             # A chain turns back where the conditional is improper, so the draws alone miss it.
             centre = np.median(draws, axis=0)
             beyond = centre + 2 * (draws[extremes[: self._affordable]] - centre)
+            self._check_loops(centre + 0.55 * (beyond - centre))
             points = np.concatenate([beyond, self._around(centre, draws.std(axis=0), (10,))])
             health, finite = self._survey(points)
             self._check_failures(best, points[finite & (health < _HEALTHY**2)])
@@ -118,12 +126,23 @@ class Checks:
             defined = np.isfinite(probe.terms).all()
             health[i], finite[i] = probe.factor.health, probe.factor.finite and defined
             if defined and not probe.factor.finite:
+                zero_scale = _ZERO_SCALE * self._derivation.changes_variables
                 raise ValueError(
                     f"The terms of the density in x are not finite at {self._at(probe.y)}, though "
-                    "their sum is. Mask terms with `where` on a condition that is free of x, and "
-                    "not with `isnan` or `nansum`."
+                    f"their sum is. {zero_scale}Mask terms with `where` on a condition that is "
+                    "free of x, and not with `isnan` or `nansum`."
                 )
         return health, finite
+
+    def _check_loops(self, points: np.ndarray) -> None:
+        """The points lie just past the draws, which a loop that is given up would cut off."""
+        for probe in map(self._probe, points) if self._gives_up else ():
+            if np.isnan(probe.terms).any():
+                warn(
+                    f"The log density is NaN just beyond the draws, at {self._at(probe.y)}, so "
+                    f"they may be cut off there.{self._gives_up}"
+                )
+                return
 
     def _check_failures(self, good: Probe, points: np.ndarray) -> None:
         """Refuse if the factorisation fails at one of these points for any cause but rounding."""
@@ -182,7 +201,7 @@ class Checks:
         raise ValueError(
             f"The log density is not finite {where}; see {', '.join(culprits) or 'its terms'}. "
             "Look for missing data that is not masked, an observation outside its support, or a "
-            "covariance that needs a larger jitter."
+            f"covariance that needs a larger jitter.{self._gives_up}"
         )
 
     def _at(self, y: np.ndarray) -> str:

@@ -1,18 +1,18 @@
 """NumPy functions inside JAX programs, and derivatives for what JAX cannot see into."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 from jax.flatten_util import ravel_pytree
 
 from marco.core._model import PyTree
 from marco.runtime._runtime import default_device
 
 STEP = 2.0**-13
+_SMALL_COPY = 2**16  # bytes that XLA copies at once, on the thread that asks
 
 
 def on_host(function: Callable[..., PyTree], like: PyTree) -> Callable[..., PyTree]:
@@ -27,17 +27,60 @@ def on_host(function: Callable[..., PyTree], like: PyTree) -> Callable[..., PyTr
         for buffer, value in zip(jax.tree.leaves(buffers), found, strict=True):
             np.asarray(buffer)[...] = value
 
-    def copied(*arguments: PyTree) -> PyTree:
-        found = results(*arguments)
-        return jax.tree.map(lambda a, b: np.full(a.shape, b, a.dtype), like, found)
-
     def call(*arguments: PyTree) -> PyTree:
-        # On a CPU, `pure_callback` copies its arguments on threads that may all be waiting for it.
-        if default_device().platform == "cpu":
+        if default_device().platform == "cpu" and (buffer_callback := _buffer_callback()):
             return buffer_callback(in_place, like, vmap_method="sequential")(*arguments)
-        return jax.pure_callback(copied, like, *arguments, vmap_method="sequential")
+        return _as_bytes(results, like, arguments)
 
     return call
+
+
+def _buffer_callback() -> Callable[..., Any] | None:
+    """It copies nothing, but is experimental."""
+    try:
+        from jax.experimental.buffer_callback import buffer_callback
+    except ImportError:
+        return None
+    return buffer_callback
+
+
+def _as_bytes(function: Callable[..., PyTree], like: PyTree, arguments: tuple) -> PyTree:
+    """By `pure_callback`, which would round doubles on a thread that has 64-bit off.
+
+    On a CPU it copies a large argument on threads that may all be waiting for that callback.
+    """
+    arguments = jax.tree.map(jnp.asarray, arguments)
+    given = jax.eval_shape(lambda: arguments)
+    piece = _SMALL_COPY if default_device().platform == "cpu" else 2**62
+
+    def pack(array: jax.Array) -> list[jax.Array]:
+        flat = array.ravel().view(np.uint8)
+        return jnp.split(flat, list(range(piece, len(flat), piece)))
+
+    def unpack(shaped: Any, flat: Any) -> Any:
+        return flat.view(shaped.dtype).reshape(shaped.shape)
+
+    def copied(packed: PyTree) -> PyTree:
+        found = function(*jax.tree.map(lambda a, b: unpack(a, np.concatenate(b)), given, packed))
+        return jax.tree.map(
+            lambda a, b: np.full(a.shape, b, a.dtype).ravel().view("u1"), like, found
+        )
+
+    @jax.custom_jvp
+    def call(arguments: tuple) -> PyTree:
+        sizes = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct((a.size * a.dtype.itemsize,), "u1"), like
+        )
+        found = jax.pure_callback(
+            copied, sizes, jax.tree.map(pack, arguments), vmap_method="sequential"
+        )
+        return jax.tree.map(unpack, like, found)
+
+    @call.defjvp
+    def _(primals: tuple, tangents: tuple) -> NoReturn:  # that of bytes would be zero
+        raise ValueError("A function that runs outside JAX has no derivative.")
+
+    return call(arguments)
 
 
 def recycle_large_buffers() -> None:

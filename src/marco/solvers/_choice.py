@@ -41,7 +41,5 @@ def choose(form: Form, slopes: int = 0) -> Plan:
 def too_dense(size: int, names: Iterable[str]) -> TooLargeError:
     return TooLargeError(
         f"The model is too large: the {size:,} elements of {listed(names)} are tied "
-        f"together densely, and a dense block may have at most {MAX_DENSE:,}.",
-        "Marginalise fewer variables, or derive the marginal yourself and pass it to "
-        "`marco.Model`.",
+        f"together densely, and a dense block may have at most {MAX_DENSE:,}."
     )

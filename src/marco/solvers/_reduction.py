@@ -54,6 +54,8 @@ def _reduce_once(form: Form, group: np.ndarray) -> Form | None:
     variables = np.bincount(owner[classes(owner, rows.variable[feature])[0]], minlength=len(head))
     chosen = eligible[head] & (width <= variables + _EXTRA_FEATURES) & (width > 0)
     chosen &= height > np.where(row_group[head] == BORDER, width, own)
+    # With many atoms, the rows that a group leaves will not merge. They would only be longer.
+    chosen &= (height > width) | (np.count_nonzero(holders > 1) <= _EXTRA_FEATURES)
     if not chosen.any():
         return None
 

@@ -17,12 +17,15 @@ from marco.core._refusal import Refusal, RefusalError
 
 MAX_ENTRIES = 30_000_000
 MAX_DENSE = 2000  # elements of x in the border, or in one group
+MOST_LONG_ROWS = 128  # rows of any width, which the sparse solver takes as a low-rank correction
+_SAMPLE = 32
+_CURE = "Marginalise fewer variables, or derive the marginal yourself and pass it to `marco.Model`."
 
 
 class TooLargeError(RefusalError):
     """The derivation would need more memory than it is allowed."""
 
-    def __init__(self, reason: str, cure: str = "") -> None:
+    def __init__(self, reason: str, cure: str = _CURE) -> None:
         super().__init__(Refusal("too large", "", reason, cure))
 
 
@@ -34,6 +37,28 @@ def check_size(entries: float) -> None:
             "Marginalise fewer variables, index group effects as `effect[group]`, or derive the "
             "marginal yourself and pass it to `marco.Model`.",
         )
+
+
+def check_widths(count: int, variables_of: Callable[[int], np.ndarray]) -> None:
+    """Refuse `count` sums before they are made, if a sample shows that they are a dense block.
+
+    `variables_of` gives the distinct variables in one of them.
+    """
+    if count <= MOST_LONG_ROWS:
+        return
+    # The first and the last are the likeliest to be exceptions, such as a constraint.
+    sample = map(variables_of, np.linspace(0, count - 1, _SAMPLE + 2).astype(int)[1:-1])
+    widths, held = zip(*((len(one), one[: 4 * MAX_DENSE].copy()) for one in sample), strict=True)
+    if count * (sum(width > MAX_DENSE / 4 for width in widths) - 1) / _SAMPLE > MOST_LONG_ROWS:
+        every = np.unique(np.concatenate(held))
+        holds = np.array([np.isin(every, one) for one in held])
+        tied = [holds[column].any(axis=0).sum() for column in holds.T[:: len(every) // _SAMPLE]]
+        if np.median(tied) > MAX_DENSE:
+            raise TooLargeError(
+                f"The model is too large: {count:,} sums of up to {max(widths):,} elements of x "
+                f"tie them together densely, and a dense block may have at most {MAX_DENSE:,}."
+            )
+    check_size(count * np.median(widths))
 
 
 @dataclass(eq=False)
@@ -66,9 +91,14 @@ class Polynomial:
         """For each element, whether it has one of the chosen entries."""
         return np.bincount(self.element[chosen], minlength=self.size) > 0
 
+    def variables_in(self, chosen: np.ndarray) -> np.ndarray:
+        """The distinct variables that the chosen elements hold."""
+        return np.unique(self.variable[chosen[self.element] & (self.variable > 0)])
+
     def keep(self, chosen: np.ndarray) -> "Polynomial":
         """Only the chosen entries."""
-        return Polynomial(self.size, *(column[chosen] for column in self._columns))
+        index = _or_all(chosen)
+        return Polynomial(self.size, *(column[index] for column in self._columns))
 
     def only(self, chosen: np.ndarray) -> "Polynomial":
         """Zero but for the chosen elements."""
@@ -84,11 +114,12 @@ class Polynomial:
         counts = np.where(index < 0, 0, self.counts[index])
         if counts.sum() > max(MAX_DENSE**2, 2 * len(self.element)):
             # So many copies of a sum could only end in a refusal.
-            width = len(np.unique(self.variable[self.element == index[counts.argmax()]]))
-            if width > MAX_DENSE + 1:
+            width = len(self.variables_in(np.arange(self.size) == index[counts.argmax()]))
+            if width > MAX_DENSE:
                 raise TooLargeError(
                     f"The model is too large: one sum ties {width:,} elements of x together, and "
-                    f"a dense block may have at most {MAX_DENSE:,}. Use it in fewer places."
+                    f"a dense block may have at most {MAX_DENSE:,}.",
+                    "Use it in fewer places.",
                 )
         element, source = spans(self.starts[index], counts)
         return Polynomial(len(index), element, *(column[source] for column in self._columns[1:]))
@@ -144,7 +175,7 @@ def collect(
     """The sum of entries that come in any order."""
     *keys, values = np.broadcast_arrays(element, variable, atom, coefficient)
     values = values.astype(np.result_type(values, np.float64), copy=False)
-    kept = values != 0
+    kept = _or_all(values != 0)
     keys, values = [key[kept].astype(np.int64, copy=False) for key in keys], values[kept]
     code = encode(*keys)
     if (np.diff(code) > 0).all():
@@ -153,6 +184,11 @@ def collect(
     heads = np.flatnonzero(np.diff(code[order], prepend=-1))
     first, sums = order[heads], np.add.reduceat(values[order], heads)
     return Polynomial(size, keys[0][first], keys[1][first], keys[2][first], sums).keep(sums != 0)
+
+
+def _or_all(chosen: np.ndarray) -> np.ndarray | slice:
+    """An index that copies nothing if all is chosen. So columns are never changed in place."""
+    return slice(None) if chosen.ndim == 1 and chosen.all() else chosen
 
 
 def zeros(size: int) -> Polynomial:

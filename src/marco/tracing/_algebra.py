@@ -12,6 +12,7 @@ from marco.symbolic._atoms import Atoms
 from marco.symbolic._graph import Node
 from marco.symbolic._polynomial import (
     Polynomial,
+    TooLargeError,
     check_size,
     classes,
     collect,
@@ -28,8 +29,18 @@ _MOST_ATOMS = 16
 LONG = 128  # a sum or a recurrence with more terms is not written out wherever it is used
 # A longer one is refused if its state is not affine in x, as writing it out would take minutes.
 LONGEST_QUADRATIC = 2000
+MOST_STATES = 6_000_000  # over all the steps of a `scan`
 QUADRATIC_STATE = "carries a term of degree two in {x} along a long `scan` or `cumsum`"
 _MOST_SUMS = 256  # more long sums than this in one array are a dense matrix's rows
+
+
+def dense_recurrence() -> TooLargeError:
+    return TooLargeError(
+        "The model is too large: a long `scan` or `cumsum` would have to be written out densely.",
+        f"It stays sparse if it has at most {MOST_STATES:,} states in all, which are real, free of "
+        "missing values, and each have an innovation of their own, as a moving average's do not. "
+        "Sample the states themselves, give each its own noise, or shorten the series.",
+    )
 
 
 class Variables(NamedTuple):
@@ -156,12 +167,13 @@ class Algebra:
         element, variable = poly.element[values.element], poly.variable[values.element]
         return collect(poly.size, element, variable, values.atom, outside)
 
-    def shorten(self, poly: Polynomial) -> Polynomial:
-        """The same values, with long sums of atoms before one variable made one atom."""
-        if poly.counts.max(initial=0) <= _MOST_ATOMS or np.iscomplexobj(poly.coefficient):
+    def shorten(self, poly: Polynomial, wholly: bool = False) -> Polynomial:
+        """The same values, with long sums of atoms, or all, before one variable made one atom."""
+        most = 1 if wholly else _MOST_ATOMS
+        if poly.counts.max(initial=0) <= most or np.iscomplexobj(poly.coefficient):
             return poly
         first, term = classes(poly.element, poly.variable)
-        long = (np.bincount(term)[term] > _MOST_ATOMS) & (poly.variable > 0)
+        long = (np.bincount(term)[term] > most) & (poly.variable > 0)
         if not long.any():
             return poly
         sums = collect(len(first), term[long], 0, poly.atom[long], poly.coefficient[long])
@@ -243,7 +255,7 @@ class Algebra:
             new = self._new(both, Variables(0, 2, _names(self._runs_in(factors)), factors))
             # Missing data must stay visible to `isnan` and to the final check.
             broken = [side.any(~np.isfinite(side.coefficient)) for side in factors]
-            new.coefficient[broken[0] | broken[1]] = math.nan
+            new.coefficient = np.where(broken[0] | broken[1], math.nan, 1.0)
             product += new
         higher = (left_degree > 0) & (right_degree > 0) & ~both
         if higher.any():

@@ -7,26 +7,32 @@ walk replaces its innovation. That is a triangular change of variables, with a k
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._form import Change
+from marco.symbolic._graph import Node, program
 from marco.symbolic._polynomial import (
     Polynomial,
     TooLargeError,
+    check_widths,
     classes,
     collect,
     concatenate,
     numbers,
     variables,
+    zeros,
 )
-from marco.tracing._algebra import LONG, Algebra
+from marco.tracing._algebra import LONG, Algebra, dense_recurrence
 
 _FEW_COPIES, _FEW_ENTRIES = 8, 50_000  # a sum is written out if that makes no more than either
 _ROUNDS = 64  # of which each must settle its share of the definitions
 _MOST_SHARERS = 16  # states that one innovation drives
+_TINY = 1e-4  # beside the usual pivot
 
 
 class _Defined(NamedTuple):
@@ -48,7 +54,9 @@ class _Solved(NamedTuple):
     slopes: Polynomial
 
 
-def resolve(algebra: Algebra, rows: Polynomial, size: int) -> tuple[Polynomial, Change | None]:
+def resolve(
+    algebra: Algebra, rows: Polynomial, size: int, y: list[Node]
+) -> tuple[Polynomial, Change | None]:
     """The rows in `size` variables again, and the way from those to x unless they are x."""
     if rows.variable.max(initial=0) <= size:
         return rows, None
@@ -59,29 +67,58 @@ def resolve(algebra: Algebra, rows: Polynomial, size: int) -> tuple[Polynomial, 
         np.concatenate([np.full(one.values.size, one.steps == 0) for one in made]),
     )
     short = [variable for one in made if 0 < one.steps <= LONG for variable in one.variables]
-    defined = defined.only(np.isin(defined.variables, _needed(rows, defined, algebra.count)))
+    links = _links(rows, defined, algebra.count)
+    defined = defined.only(np.isin(defined.variables, _reached(links, 0)))
     rows, defined = _write_out(algebra, rows, defined, _is_copy(defined.values))
 
     uses = np.bincount(np.append(rows.variable, defined.values.variable), minlength=algebra.count)
     copies = uses[defined.variables]
     is_cheap = (copies <= _FEW_COPIES) | (copies * defined.values.counts <= _FEW_ENTRIES)
     stuck = np.where(defined.is_sum, is_cheap, np.isin(defined.variables, short))
+    eligible = np.arange(algebra.count) > 0  # to be solved for
     while True:
         rows, defined = _write_out(algebra, rows, defined, stuck)
-        rounds, stuck = _solve(algebra, defined, uses, size)
+        rounds, stuck = _solve(algebra, defined, uses, eligible, size)
         if not stuck.any():
-            return _change(algebra, rows, rounds, size)
+            if not len(vanishing := _vanishing(algebra, rounds, size, y)):
+                return _change(algebra, rows, rounds, size)
+            eligible[vanishing] = False
+            continue
         # The last steps of what is stuck go with it, or they would divide by its long products.
         for solved in rounds:
             stuck |= np.isin(defined.variables, solved.owners[solved.owners == solved.variables])
 
 
-def _needed(rows: Polynomial, defined: _Defined, count: int) -> np.ndarray:
-    """The variables that the rows depend on. Variable 0 stands for the rows."""
+def _links(rows: Polynomial, defined: _Defined, count: int) -> sparse.csr_array:
+    """From each variable to those in its value. Variable 0 stands for the rows."""
     owners = np.append(np.zeros_like(rows.variable), defined.variables[defined.values.element])
     held = np.append(rows.variable, defined.values.variable)
-    links = sparse.csr_array((np.ones(len(held)), (owners, held)), shape=(count, count))
-    return csgraph.breadth_first_order(links, 0, return_predecessors=False)
+    return sparse.csr_array((np.ones(len(held)), (owners, held)), shape=(count, count))
+
+
+def _reached(links: sparse.csr_array, variable: int) -> np.ndarray:
+    return csgraph.breadth_first_order(links, variable, return_predecessors=False)
+
+
+def _vanishing(algebra: Algebra, rounds: list[_Solved], size: int, y: list[Node]) -> np.ndarray:
+    """The innovations that were solved for, although their scale is zero at each y tried.
+
+    That is so after a tied time stamp. Leaving them alone is exact whatever their scale is.
+    """
+    slopes = concatenate([solved.slopes for solved in rounds])
+    if len(np.unique(slopes.atom[slopes.atom > 0])) < 2:  # then no step is unlike the others
+        return np.zeros(0, int)
+    options, rng = supported(UNOPTIMISED | QUICKER_CODEGEN), np.random.default_rng(0)
+    at = jax.jit(program(y, algebra.atoms.node(slopes, (slopes.size,))), compiler_options=options)
+    point = [rng.uniform(-1, 1, leaf.shape) for leaf in y]
+    scale = np.fmax(*(np.abs(np.asarray(at(*(s * leaf for leaf in point)))) for s in (1, -1)))
+    variable = np.concatenate([solved.variables for solved in rounds])
+    scale, variable = scale[variable <= size], variable[variable <= size]
+    if not (scale > 0).any():
+        return np.zeros(0, int)
+    # A near tie is rounded to zero at other y. A long run of small scales must stay sparse.
+    tiny = scale < _TINY * np.median(scale[scale > 0])
+    return variable[tiny if tiny.sum() <= LONG else scale == 0]
 
 
 def _is_copy(values: Polynomial) -> np.ndarray:
@@ -95,15 +132,16 @@ def _write_out(
     if not chosen.any():
         return rows, defined
     (gone, values, _), kept = defined.only(chosen), defined.only(~chosen)
+    links = _links(zeros(0), defined.only(chosen), algebra.count)
+    stays = ~np.isin(np.arange(algebra.count), np.append(0, gone))
     try:
+        check_widths(len(gone), lambda i: (held := _reached(links, gone[i]))[stays[held]])
         while np.isin(values.variable, gone).any():
             values = _substitute(algebra, values, gone, values)
     except TooLargeError:
-        raise TooLargeError(
-            "The model is too large: a long `scan` or `cumsum` has states with no innovation of "
-            "their own, which makes it dense. Sample the states themselves, give each its own "
-            "noise, or shorten the series."
-        ) from None
+        if defined.is_sum[chosen].all():
+            raise
+        raise dense_recurrence() from None
     kept = kept._replace(values=_substitute(algebra, kept.values, gone, values))
     return _substitute(algebra, rows, gone, values), kept
 
@@ -121,7 +159,9 @@ def _substitute(
     atom = algebra.atoms.multiply(new.atom, old.atom[new.element])
     coefficient = new.coefficient * old.coefficient[new.element]
     new = collect(poly.size, old.element[new.element], new.variable, atom, coefficient)
-    return _merge_constants(algebra, algebra.shorten(poly.keep(~hit) + new))
+    # In a large array, sums of even a few atoms would multiply at the next pass.
+    new = algebra.shorten(poly.keep(~hit) + new, wholly=len(new.atom) > _FEW_ENTRIES)
+    return _merge_constants(algebra, new)
 
 
 def _merge_constants(algebra: Algebra, poly: Polynomial) -> Polynomial:
@@ -133,7 +173,7 @@ def _merge_constants(algebra: Algebra, poly: Polynomial) -> Polynomial:
 
 
 def _solve(
-    algebra: Algebra, defined: _Defined, uses: np.ndarray, size: int
+    algebra: Algebra, defined: _Defined, uses: np.ndarray, eligible: np.ndarray, size: int
 ) -> tuple[list[_Solved], np.ndarray]:
     """Gaussian elimination, a round at a time. Also which definitions it could not settle."""
     zero = defined.values - variables(defined.variables)
@@ -142,7 +182,7 @@ def _solve(
         before = int(left.sum())
         if not before:
             break
-        equation, variable = _pivots(zero, defined, uses)
+        equation, variable = _pivots(zero, defined, uses, eligible)
         if len(equation):
             slopes, rest = _split(algebra, zero.take(equation), variable)
             values = -algebra.scale(rest, _reciprocal(algebra, slopes))
@@ -150,18 +190,20 @@ def _solve(
             left[equation] = False
             zero = zero.only(left)
         if len(equation) * _ROUNDS < before:
-            separated = _separate(algebra, zero, size)
+            separated = _separate(algebra, zero, eligible, size)
             if separated is None:
                 break
             zero = separated
     return rounds, left
 
 
-def _pivots(zero: Polynomial, defined: _Defined, uses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _pivots(
+    zero: Polynomial, defined: _Defined, uses: np.ndarray, eligible: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The equations that hold a variable which no other does, and the best such variable."""
     first, _ = classes(zero.element, zero.variable)
     alone = np.bincount(zero.variable[first])[zero.variable[first]] == 1
-    first = first[alone & (zero.variable[first] > 0)]
+    first = first[alone & eligible[zero.variable[first]]]
     equation, variable, atom = zero.element[first], zero.variable[first], zero.atom[first]
     magnitude, largest = np.abs(zero.coefficient[first]), np.zeros(zero.size)
     own = variable == defined.variables[equation]
@@ -175,12 +217,14 @@ def _pivots(zero: Polynomial, defined: _Defined, uses: np.ndarray) -> tuple[np.n
     return equation[best], variable[best]
 
 
-def _separate(algebra: Algebra, zero: Polynomial, size: int) -> Polynomial | None:
+def _separate(
+    algebra: Algebra, zero: Polynomial, eligible: np.ndarray, size: int
+) -> Polynomial | None:
     """Where equations start with the same element of x, leave it to the first of them."""
     first, _ = classes(zero.element, zero.variable)
     equation, variable = zero.element[first], zero.variable[first]
     sharers = np.bincount(variable)[variable]
-    shared = (variable > 0) & (variable <= size) & (sharers > 1) & (sharers <= _MOST_SHARERS)
+    shared = eligible[variable] & (variable <= size) & (sharers > 1) & (sharers <= _MOST_SHARERS)
     equation, start = np.unique(equation[shared], return_index=True)
     variable = variable[shared][start]
     head, alike = classes(variable)

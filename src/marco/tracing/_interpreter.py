@@ -1,26 +1,25 @@
 """Runs a trace on nodes and polynomials, through calls, loops and branches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
-from marco.symbolic._graph import Node, constant
-from marco.symbolic._polynomial import Polynomial, TooLargeError, concatenate
-from marco.tracing._loops import Loop, all_steps
-from marco.tracing._operation import Operation, is_inexact, widen, widened
+from marco.symbolic._graph import Node, constant, program
+from marco.symbolic._polynomial import MAX_DENSE, Polynomial, TooLargeError, classes, concatenate
+from marco.tracing._algebra import LONG, dense_recurrence
+from marco.tracing._guarded import guarded
+from marco.tracing._loops import all_steps
+from marco.tracing._operation import Loop, Operation, is_inexact, widen, widened
+from marco.tracing._walk import CALLS, CUSTOM_CALLS, walk
 from marco.tracing.rules._branches import choose
 from marco.tracing.rules._dispatch import apply, from_history
 from marco.tracing.rules._values import Value, Values
 
-_CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat", "remat2"})
-# Only their values are read, so a derivative that lies about x cannot mislead.
-_CUSTOM_CALLS = frozenset({"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"})
 _FEW_STEPS = 16  # a longer `scan` is not unrolled
 
 
@@ -32,32 +31,17 @@ class Interpreter:
         self._results: dict[Any, list[Node]] = {}
 
     def run(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
-        jaxpr = getattr(closed, "jaxpr", closed)
-        constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-        values: dict[Any, Value] = {v: self._constant(c, v.aval.dtype) for v, c in constants}
-        values.update(zip(jaxpr.invars, arguments, strict=True))
-
-        def read(variable: Any) -> Value:
-            aval = variable.aval
-            if isinstance(variable, core.Literal):
-                return self._constant(variable.val, aval.dtype)
-            return values[variable]
-
-        for equation in _live_equations(jaxpr):
-            results = self._step(Operation(equation, jaxpr), list(map(read, equation.invars)))
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return walk(closed, arguments, self._constant, self._step)
 
     def _step(self, op: Operation, operands: list[Value]) -> Sequence[Value]:
         nodes = [operand for operand in operands if isinstance(operand, Node)]
         has_x = len(nodes) < len(operands)
-        if op.name in _CALLS or (op.name in _CUSTOM_CALLS and has_x):
-            body = next(op.params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in op.params)
-            return self.run(body, operands)
+        if op.name in CALLS or (op.name in CUSTOM_CALLS and has_x):
+            return self.run(op.body, operands)
         if not has_x:
-            key = (op.name, tuple(op.params.items()), tuple(nodes))
+            key = op.key, tuple(nodes)
             if key not in self._results:
-                self._results[key] = op.defer(nodes)
+                self._results[key] = op.defer(nodes, by=guarded)
             return self._results[key]
         if op.name == "scan":
             return self._scan(op, operands)
@@ -82,10 +66,16 @@ class Interpreter:
         op, body, length, whole, carried = loop.op, loop.body, loop.length, loop.whole, loop.carried
         fixed, carry = operands[: loop.fixed], operands[loop.fixed : whole]
         steps: dict[int, list[Value]] = {}
+        widths = []
         for step in loop.steps.tolist():
             scanned = zip(operands[whole:], body.in_avals[whole:], strict=True)
             results = self.run(body, [*fixed, *carry, *(self._at(v, step, a) for v, a in scanned)])
             carry, steps[step] = results[:carried], results[carried:]
+            if len(steps) in (LONG // 2, LONG):
+                widths.append(max(map(_width, results), default=0))
+            # A state that gains variables at this rate would end as a dense block.
+            if len(steps) == LONG and (widths[1] - widths[0]) * length > MAX_DENSE * LONG / 2:
+                raise dense_recurrence()
         stacked = zip(op.out_shapes[carried:], op.out_dtypes[carried:], strict=True)
         return carry + [
             self._stack([steps[step][i] for step in range(length)], shape, dtype)
@@ -136,15 +126,17 @@ def arguments_of(trace: Any) -> list[Node]:
     return [Node(None, (), aval.shape, np.dtype(np.float64)) for aval in trace.in_avals]
 
 
-def _live_equations(jaxpr: Any) -> list[Any]:
-    """The equations that the outputs need."""
-    needed = {v for v in jaxpr.outvars if not isinstance(v, core.Literal)}
-    live = []
-    for equation in reversed(jaxpr.eqns):
-        if needed.intersection(equation.outvars):
-            live.append(equation)
-            needed.update(v for v in equation.invars if not isinstance(v, core.Literal))
-    return live[::-1]
+def widened_program(trace: Any) -> Callable[..., list]:
+    """The trace as a function that runs in double precision, with its constants computed once."""
+    arguments = arguments_of(trace)
+    return program(arguments, Interpreter().run(trace, arguments))
+
+
+def _width(value: Value) -> int:
+    """The most variables in one element."""
+    if isinstance(value, Node):
+        return 0
+    return int(np.bincount(value.element[classes(value.element, value.variable)[0]]).max(initial=0))
 
 
 def _guard(value: Value, which: Node, number: int) -> Value:

@@ -11,29 +11,17 @@ from jax.extend import core
 
 from marco.symbolic._graph import Node, program
 from marco.symbolic._polynomial import Polynomial, concatenate
-from marco.tracing._algebra import LONGEST_QUADRATIC, OBSTACLE, QUADRATIC_STATE, Algebra
-from marco.tracing._operation import Operation, widen
+from marco.tracing._algebra import (
+    LONGEST_QUADRATIC,
+    MOST_STATES,
+    OBSTACLE,
+    QUADRATIC_STATE,
+    Algebra,
+)
+from marco.tracing._operation import Loop, widen
 from marco.tracing.rules._values import Value, Values, has_x
 
 Run = Callable[[Any, Sequence[Value]], list[Value]]
-
-_MOST_STATES = 6_000_000  # over all the steps
-
-
-class Loop:
-    """Operands come as fixed ones, carries and scanned ones; results as carries and stacked ones.
-
-    What is scanned over or stacked has one more axis outside than inside.
-    """
-
-    def __init__(self, op: Operation) -> None:
-        self.op, self.body, self.length = op, op.params["jaxpr"], op.params["length"]
-        pairs = zip(op.shapes, self.body.in_avals, strict=True)
-        self.whole = sum(len(shape) == aval.ndim for shape, aval in pairs)
-        pairs = zip(op.out_shapes, self.body.out_avals, strict=True)
-        self.carried = sum(len(shape) == aval.ndim for shape, aval in pairs)
-        self.fixed = self.whole - self.carried
-        self.steps = np.arange(self.length)[:: -1 if op.params["reverse"] else 1]
 
 
 def all_steps(loop: Loop, values: Values, run: Run, operands: list[Value]) -> list[Value] | None:
@@ -49,7 +37,7 @@ def all_steps(loop: Loop, values: Values, run: Run, operands: list[Value]) -> li
         size = loop.length * arguments[i].size
         if not has_x(causes):
             inputs[i], last[k] = _free_carry(loop, arguments, outputs, sources[k], causes, k)
-        elif size > _MOST_STATES or np.issubdtype(op.dtypes[i], np.complexfloating) or not size:
+        elif size > MOST_STATES or np.issubdtype(op.dtypes[i], np.complexfloating) or not size:
             return None
         else:
             polys = [cause for cause in causes if isinstance(cause, Polynomial)]

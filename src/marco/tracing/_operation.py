@@ -1,7 +1,7 @@
 """One equation of a trace, as a function that runs in double precision."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -17,6 +17,8 @@ _TYPED = frozenset(
     {"bitcast_convert_type", "nextafter", "pure_callback", "io_callback", "ffi_call"}
 )
 _ROUNDING = frozenset({"floor", "ceil", "round", "sign", "rem"})
+
+Runner = Callable[["Operation", Sequence[Any]], Sequence[Any]]
 
 
 def widen(dtype: Any) -> Any:
@@ -50,13 +52,30 @@ class Operation:
         place = source_info_util.summarize(self._equation.source_info)
         return "" if "-packages" in place else place
 
-    def __call__(self, *operands: Any) -> list[Any]:
-        """Run it with JAX."""
+    @property
+    def key(self) -> Hashable:
+        """Equal for operations that do the same. A custom derivative's rule may have no hash."""
+        return self.name, *((name, _hashable(value)) for name, value in self.params.items())
+
+    @property
+    def body(self) -> Any:
+        """The jaxpr of a call or a loop."""
+        return next(self.params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in self.params)
+
+    @property
+    def used_dtypes(self) -> list[Any]:
+        """Of the results that are read."""
+        read = {id(v) for equation in self._parent.eqns for v in equation.invars}
+        read.update(map(id, self._parent.outvars))
+        return [v.aval.dtype for v in self._equation.outvars if id(v) in read]
+
+    def __call__(self, *operands: Any, by: Runner | None = None) -> list[Any]:
+        """Run it with JAX. `by` stands in for `alone`, where that is needed."""
         if self.name == "scatter-add":
             options = {key: self.params[key] for key in ("dimension_numbers", "mode")}
             return [jax.lax.scatter_add(*operands, **options)]
         if self.name in _TYPED or any(core.jaxprs_in_params(self.params)):
-            results = self._as_traced(*operands)
+            results = self._as_traced(*operands, by=by)
             return [_cast(r, dtype) for r, dtype in zip(results, self.out_dtypes, strict=True)]
         params = {k: widen(v) if isinstance(v, np.dtype) else v for k, v in self.params.items()}
         result = self._equation.primitive.bind(*operands, **params)
@@ -66,10 +85,10 @@ class Operation:
         """Run it on NumPy arrays."""
         return self._with_numpy(operands) or [np.asarray(r) for r in self(*operands)]
 
-    def defer(self, operands: Sequence[Node]) -> list[Node]:
+    def defer(self, operands: Sequence[Node], by: Runner | None = None) -> list[Node]:
         """The results, as nodes."""
         if not all(node.known for node in operands):
-            results = self._nodes(self, operands, self.out_dtypes)
+            results = self._nodes(partial(self, by=by), operands, self.out_dtypes)
             for index, node in enumerate(results):
                 node.origin = (self, operands, index)
             return results
@@ -115,24 +134,35 @@ class Operation:
             return [np.asarray(_WITH_PARAMS[self.name](self.params, *operands))]
         return None
 
-    def _as_traced(self, *operands: Any) -> list[Any]:
-        pairs = zip(self._equation.invars, operands, strict=True)
-        given = {v: _cast(o, v.aval.dtype) for v, o in pairs if not isinstance(v, core.Literal)}
-        return self._alone(*given.values())
+    def _as_traced(self, *operands: Any, by: Runner | None = None) -> list[Any]:
+        dtypes = (variable.aval.dtype for variable in self._equation.invars)
+        cast = list(map(_cast, operands, dtypes))
+        return list(by(self, cast)) if by else self.alone(*cast)
 
     @cached_property
-    def _alone(self) -> Callable[..., list[Any]]:
-        equation = self._equation
-        variables = [v for v in equation.invars if not isinstance(v, core.Literal)]
-        jaxpr = core.Jaxpr(
-            [],
-            list(dict.fromkeys(variables)),
-            equation.outvars,
-            [equation],
-            equation.effects,
-            self._parent.debug_info.with_unknown_names(),
-        )
+    def alone(self) -> Callable[..., list[Any]]:
+        """The equation as it was traced, which keeps its place in the user's code."""
+        inputs = [core.Var(variable.aval) for variable in self._equation.invars]
+        equation = self._equation.replace(invars=inputs)
+        names = self._parent.debug_info.with_unknown_names()
+        jaxpr = core.Jaxpr([], inputs, equation.outvars, [equation], equation.effects, names)
         return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
+
+
+class Loop:
+    """Operands come as fixed ones, carries and scanned ones; results as carries and stacked ones.
+
+    What is scanned over or stacked has one more axis outside than inside.
+    """
+
+    def __init__(self, op: Operation) -> None:
+        self.op, self.body, self.length = op, op.body, op.params["length"]
+        pairs = zip(op.shapes, self.body.in_avals, strict=True)
+        self.whole = sum(len(shape) == aval.ndim for shape, aval in pairs)
+        pairs = zip(op.out_shapes, self.body.out_avals, strict=True)
+        self.carried = sum(len(shape) == aval.ndim for shape, aval in pairs)
+        self.fixed = self.whole - self.carried
+        self.steps = np.arange(self.length)[:: -1 if op.params["reverse"] else 1]
 
 
 def widened(node: Node) -> Node:
@@ -143,6 +173,14 @@ def widened(node: Node) -> Node:
     wide = Node(lambda value: value.astype(dtype), [node], node.shape, dtype)
     wide.narrow = node
     return wide
+
+
+def _hashable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
 
 
 def _cast(value: Any, dtype: Any) -> Any:

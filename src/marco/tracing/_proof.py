@@ -41,7 +41,7 @@ def quadratic_form(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) 
     linear, change = total.keep(degree == 1), None
     if algebra.definitions:
         sides = [linear, left] if left.equals(right) else [linear, left, right]
-        rows, change = resolve(algebra, concatenate(sides), sum(parts.values()))
+        rows, change = resolve(algebra, concatenate(sides), sum(parts.values()), y)
         linear, left = rows.take(np.arange(1)), rows.take(1 + np.arange(left.size))
         right = rows.take(np.arange(rows.size - left.size, rows.size))
     sign = np.ones(left.size)

@@ -31,9 +31,7 @@ def too_much(counts: np.ndarray) -> TooLargeError:
     return TooLargeError(
         f"The model is too large: the sparse factor of its precision would have about "
         f"{counts.sum():,.0f} entries and take {counts @ counts:.1e} products for each y, and "
-        f"the limits are {MOST_FILL:,} and {MOST_PRODUCTS:.0e}.",
-        "Marginalise fewer variables, or derive the marginal yourself and pass it to "
-        "`marco.Model`.",
+        f"the limits are {MOST_FILL:,} and {MOST_PRODUCTS:.0e}."
     )
 
 

@@ -16,10 +16,9 @@ from marco.solvers.sparse._rows import Rows
 from marco.solvers.sparse._system import System
 from marco.solvers.sparse._triangle import Engine
 from marco.symbolic._form import Form
-from marco.symbolic._polynomial import MAX_ENTRIES
+from marco.symbolic._polynomial import MAX_DENSE, MAX_ENTRIES, MOST_LONG_ROWS
 
 _LEAST_COST = 3e6  # of a call out of JAX, and of what is lost with it: exact derivatives
-_MOST_LONG_ROWS = 128
 _SHORT_ROW = 64
 _MOST_PRODUCTS = 4e9  # of two entries of a row, over all the rows
 _PRODUCTS_AT_ONCE = 20_000_000
@@ -70,7 +69,7 @@ def _build(form: Form, long: np.ndarray, graph: sparse.csr_array, maker: Maker) 
 
 def _long_rows(lengths: np.ndarray, size: int) -> np.ndarray:
     """The few rows that cost less as a low-rank correction than as a dense block."""
-    rank = len(lengths) - _MOST_LONG_ROWS - 1
+    rank = len(lengths) - MOST_LONG_ROWS - 1
     usual = np.partition(lengths, rank)[rank] if rank >= 0 else 0
     return lengths > max(_SHORT_ROW, 2 * usual, size**0.5)
 
@@ -78,14 +77,17 @@ def _long_rows(lengths: np.ndarray, size: int) -> np.ndarray:
 def _graph(
     rows: sparse.csr_array, partner: np.ndarray, products: np.ndarray
 ) -> sparse.csr_array | None:
-    """P's pattern, from the rows that have `products`, unless it is too large to hold."""
+    """P's pattern, from the rows that have `products`, unless it is too dense."""
     graph, chosen = sparse.eye_array(rows.shape[1], dtype=bool, format="csr"), products.nonzero()[0]
-    if products.max(initial=0) > 2 * MAX_ENTRIES:
+    if products.max(initial=0) > MAX_DENSE**2:
         return None
     batch = np.cumsum(products[chosen]) // _PRODUCTS_AT_ONCE
     for part in np.split(chosen, np.flatnonzero(np.diff(batch)) + 1):
         graph = graph + rows[part].T.tocsr() @ rows[partner[part]]
-        if graph.nnz > 2 * MAX_ENTRIES:
+        hubs = _fill.hubs(graph)  # they end as one dense block
+        if graph.nnz > 2 * MAX_ENTRIES or hubs.sum() > (
+            MAX_DENSE if hubs.all() else _schur.WIDEST_BORDER
+        ):
             return None
     return graph
 

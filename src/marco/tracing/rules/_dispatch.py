@@ -19,17 +19,18 @@ from marco.tracing.rules._nonlinear import (
     reason,
     repeated,
 )
-from marco.tracing.rules._values import SMALL, Value, Values
+from marco.tracing.rules._values import DEEPEST, SMALL, Value, Values
+from marco.tracing.rules._widths import refuse_if_dense
 
 _ALGEBRAIC = ARITHMETIC | LINEAR
 _SUMS = frozenset({"reduce_sum", "dot_general", "scatter-add"})
-_DEEPEST = 40
 
 
 def apply(values: Values, op: Operation, operands: Sequence[Value]) -> list[Value]:
     """The results of an operation that has x among its operands."""
     values.algebra.operation = op
     check_size(max(map(math.prod, op.out_shapes), default=0))
+    refuse_if_dense(op, operands)
     results = _exact(values, op, operands)
     if results is not None and op.name in _SUMS:
         results = [values.algebra.name_long_sums(results[0])]
@@ -45,7 +46,7 @@ def apply(values: Values, op: Operation, operands: Sequence[Value]) -> list[Valu
 
 
 def from_history(values: Values, node: Node) -> Polynomial | None:
-    if node.origin is None or values.depth > _DEEPEST or node.size > MAX_ENTRIES:
+    if node.origin is None or values.depth > DEEPEST or node.size > MAX_ENTRIES:
         return None
     op, operands, index = node.origin
     if node.size <= SMALL and op.name not in MOVES and op.name not in SAME:

@@ -87,7 +87,7 @@ def sparse_dot(
         present, _, in_batch, in_free = sides[side]
         line = np.repeat(in_batch * sizes[side][1] + in_free, poly.counts[present])
         dense = len(classes(line, poly.variable)[0]) * width if poly.has_x else rows * columns
-        if work > 16 * dense + 100_000:
+        if dense_is_cheaper(work, dense):
             return None
     i, j = spans(low, high - low)
     j = order[j]
@@ -96,6 +96,10 @@ def sparse_dot(
     total = algebra.shorten(product.sum_into(destination, batches * rows * columns))
     total.nonnegative = product.nonnegative
     return total
+
+
+def dense_is_cheaper(products: int, results: int) -> bool:
+    return products > 16 * results + 100_000
 
 
 def inverse(solve: Operation, matrix: Node) -> Node:

@@ -55,9 +55,16 @@ def _scatter_add(values: Values, op: Operation, *operands: Value) -> Polynomial 
     return base + values.expand(updates).sum_into(destination, base.size)
 
 
+def contracted(dot: Operation) -> int:
+    """The number of products in each element of the result."""
+    return math.prod(dot.shapes[0][axis] for axis in dot.params["dimension_numbers"][0][0])
+
+
 def _dot(values: Values, op: Operation, *operands: Value) -> Polynomial | None:
-    if not has_x(operands) and not any(map(is_known, operands)):
-        return None
+    if not has_x(operands):
+        entries = [np.count_nonzero(value_of(one)) for one in operands if is_known(one)]
+        if not entries or _indexing.dense_is_cheaper(entries[0], math.prod(op.out_shapes[0])):
+            return None
     left, right = map(values.expand, operands)
     product = _indexing.sparse_dot(values.algebra, left, right, op.shapes, op.params)
     return product or _bilinear(values, op, *operands)

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from marco.symbolic._polynomial import MAX_ENTRIES, Polynomial, classes
-from marco.tracing._algebra import LONG, LONGEST_QUADRATIC, QUADRATIC_STATE
+from marco.symbolic._polynomial import MAX_DENSE, MAX_ENTRIES, Polynomial, classes
+from marco.tracing._algebra import LONG, LONGEST_QUADRATIC, QUADRATIC_STATE, dense_recurrence
 from marco.tracing._operation import Operation
 from marco.tracing.rules import _indexing
 from marco.tracing.rules._values import Value, Values, is_known, value_of
@@ -22,10 +22,13 @@ def running_total(values: Values, op: Operation, poly: Value) -> Polynomial | No
         return None
     if algebra.degree(poly).max() > (1 if shape[axis] > LONGEST_QUADRATIC else 2):
         return algebra.obstacle(np.ones(poly.size, bool), QUADRATIC_STATE, poly)
-    if not algebra.definable(poly).all():
-        return None
     lines = _indexing.labels(shape, [other for other in range(len(shape)) if other != axis])
-    if len(classes(lines[poly.element], poly.variable)[0]) <= LONG * (lines.max() + 1):
+    width = len(classes(lines[poly.element], poly.variable)[0]) / (lines.max() + 1)
+    if width <= LONG:
+        return None
+    if not algebra.definable(poly).all():
+        if width > MAX_DENSE + 1:
+            raise dense_recurrence()
         return None
     backward = op.params["reverse"]
     previous = np.roll(_indexing.positions(shape), -1 if backward else 1, axis)

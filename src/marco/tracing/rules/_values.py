@@ -15,6 +15,7 @@ from marco.tracing.rules import _indexing
 Value = Node | Polynomial
 
 SMALL = 16  # arithmetic on this few numbers that depend on y alone is not worth looking into
+DEEPEST = 40  # nor is more of a node's history than this
 
 
 class Values:
