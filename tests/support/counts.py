@@ -14,7 +14,6 @@ from scipy import special, stats
 from support.checks import assert_mean
 
 import marco
-from marco.core._refusal import Refusal, RefusalError
 from marco.frontends._links import Links
 from marco.frontends._traced import Traced
 from marco.routes import _counts
@@ -168,11 +167,4 @@ def on_route(route, model, *arguments, **options):
 def proved(description, names):
     """The split density of a front end's description, with nothing compiled."""
     with working():
-        proof = Links(Traced(description()), names).prove(names, gaussian=_not_gaussian)
-        if isinstance(proof, Refusal):
-            raise RefusalError(proof)
-        yield proof.split
-
-
-def _not_gaussian():
-    raise RefusalError(Refusal("not Gaussian", "", "The model is not Gaussian."))
+        yield _counts.Proof(Links(Traced(description()), names).split(names)).split

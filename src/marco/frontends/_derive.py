@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from marco.core._model import DerivedInit, Labels, Model
-from marco.core._refusal import Refusal
 from marco.core._variables import unflatten
 from marco.core._warnings import warn
 from marco.frontends._agreement import check_agreement
@@ -16,10 +15,8 @@ from marco.frontends._description import Arrays, Site
 from marco.frontends._links import Links, without_missing_responses
 from marco.frontends._selection import select, sized
 from marco.frontends._traced import Traced
-from marco.routes._counts import Proof, count_model
-from marco.routes._derivation import Derivation
+from marco.routes._choice import first_plan
 from marco.routes._frame import Frame
-from marco.routes._gaussian import build_model
 
 
 def derive_model(traced: Traced, names: list[str] | None) -> Model:
@@ -29,19 +26,8 @@ def derive_model(traced: Traced, names: list[str] | None) -> Model:
     rng = np.random.default_rng(0)
     traced.check_indices(_start(sites, rng))
 
-    def derive(in_x: set[str]) -> Derivation | Proof | Refusal:
-        shapes = {name: sites[name].shape for name in sorted(in_x)}
-        return links.prove(in_x, lambda: Derivation(traced.density(in_x), shapes, traced.labels))
-
-    def frame(in_x: Collection[str]) -> Frame:
-        moved = dict.fromkeys(derived.x_shapes, "joins y, so that the rest falls into groups")
-        return _frame(traced, in_x, names, reasons | moved, copy.deepcopy(rng))
-
-    derived, reasons = select(sites, names, derive)
-    if isinstance(derived, Proof):
-        model = count_model(derived, links.split, frame)
-    else:
-        model = build_model(derived, *frame(derived.x_shapes))
+    plan, reasons = select(sites, names, lambda in_x: first_plan(links.structure(in_x)))
+    model = plan(lambda in_x: _frame(traced, in_x, names, reasons, copy.deepcopy(rng)))
     check_agreement(whole)  # last, so that a model too large to evaluate is refused as that
     _warn_if_unobserved(traced)
     return model
@@ -94,7 +80,8 @@ def _summary(traced: Traced, x: list[str], y: list[str], reasons: dict[str, str]
         f"  marginalised: {sized({name: sites[name].shape for name in x})}",
         f"  sampled: {sized({name: sites[name].shape for name in y})}",
     ]
-    return "\n".join(lines + [f"    {name} {reasons[name]}" for name in y])
+    moved = "joins y, so that the rest falls into groups"
+    return "\n".join(lines + [f"    {name} {reasons.get(name, moved)}" for name in y])
 
 
 def _warn_if_unobserved(traced: Traced) -> None:

@@ -1,19 +1,15 @@
 """Which observed sites take x through a link, and what becomes of their missing responses."""
 
 import math
-from collections.abc import Callable, Collection
-from typing import TypeVar
+from collections.abc import Collection
 
 import jax.numpy as jnp
 
 from marco.core._arguments import listed
-from marco.core._refusal import Refusal, or_refusal
 from marco.frontends._description import Arrays, Evaluation
 from marco.frontends._traced import Traced
 from marco.likelihoods._split import Response, Split
-from marco.routes._counts import Proof
-
-Gaussian = TypeVar("Gaussian")
+from marco.routes._choice import Structure
 
 # A normal's scale with no more elements than this stays in y, and leaves the likelihood Gaussian.
 FEW_SCALES = 20
@@ -42,23 +38,18 @@ class Links:
             if inputs:
                 self.inputs[name] = response, inputs
 
-    def split(self, in_x: Collection[str]) -> Split:
+    def structure(self, in_x: Collection[str]) -> Structure:
         traced = self._traced
-        shapes = {name: traced.like[name].shape for name in sorted(in_x)}
-        return Split(traced.density(in_x, whole=True), shapes, traced.labels, self._entered(in_x))
+        return Structure(
+            traced.density(in_x), self._shapes(in_x), traced.labels, self._entered(in_x), self.split
+        )
 
-    def prove(
-        self, in_x: Collection[str], gaussian: Callable[[], Gaussian]
-    ) -> Proof | Gaussian | Refusal:
-        """A normal's scale may only seem to hold x, so the Gaussian route has the first try."""
-        responses = self._entered(in_x)
-        if any(response.family != "normal" for response in responses):
-            return or_refusal(lambda: Proof(self.split(in_x)))
-        first = or_refusal(gaussian)
-        if not responses or not isinstance(first, Refusal):
-            return first
-        second = or_refusal(lambda: Proof(self.split(in_x)))
-        return first if isinstance(second, Refusal) and second.kind == "no link" else second
+    def split(self, in_x: Collection[str]) -> Split:
+        trace = self._traced.density(in_x, whole=True)
+        return Split(trace, self._shapes(in_x), self._traced.labels, self._entered(in_x))
+
+    def _shapes(self, in_x: Collection[str]) -> dict[str, tuple[int, ...]]:
+        return {name: self._traced.like[name].shape for name in sorted(in_x)}
 
     def _entered(self, in_x: Collection[str]) -> list[Response]:
         return [response for response, inputs in self.inputs.values() if inputs & set(in_x)]

@@ -3,15 +3,14 @@
 import difflib
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 from marco.core._arguments import listed
 from marco.core._refusal import Refusal, RefusalError
 from marco.frontends._description import Description, Site
+from marco.routes._choice import Plan
 from marco.solvers._choice import too_dense
 from marco.symbolic._polynomial import MAX_DENSE
-
-Plan = TypeVar("Plan")
 
 _KINDS = {"observed": "observed", "deterministic": "deterministic", "param": "a fixed parameter"}
 
@@ -21,9 +20,8 @@ def requested(marginalize: Any) -> list[str] | None:
         return None
     is_list = isinstance(marginalize, Iterable) and not isinstance(marginalize, str)
     names = list(marginalize) if is_list else [marginalize]
-    names = [
-        getattr(name, "name", name) for name in names
-    ]  # PyMC's variables stand for their names
+    # PyMC's variables stand for their names.
+    names = [getattr(name, "name", name) for name in names]
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f"`marginalize` must be a list of site names, and is {marginalize!r}.")
     return names
@@ -70,12 +68,12 @@ def select(
         return _greedily(sites, plan)
     # The user never named the sites that impute missing data, and they are as long as the data.
     imputed = {name for name, site in sites.items() if site.imputes and not site.support}
-    found = plan(imputed | set(names))
-    if isinstance(found, Refusal) and imputed - set(names):
-        found = plan(set(names))
+    found = plan(taken := imputed | set(names))
+    if isinstance(found, Refusal) and taken != set(names):
+        found = plan(taken := set(names))
     if isinstance(found, Refusal):
         raise RefusalError(found)
-    return found, {name: _unfit(site) or "is not in `marginalize`" for name, site in sites.items()}
+    return found, {n: _unfit(sites[n]) or "is not in `marginalize`" for n in sites.keys() - taken}
 
 
 def _greedily(

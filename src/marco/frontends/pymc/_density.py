@@ -12,6 +12,7 @@ from pymc.logprob.utils import (
     local_remove_check_parameter,
 )
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.scalar import Add
 
 from marco.frontends._description import Arrays
 from marco.frontends.pymc._graphs import rewrite_nodes, to_numpy, without_c
@@ -19,8 +20,20 @@ from marco.frontends.pymc._graphs import rewrite_nodes, to_numpy, without_c
 
 @node_rewriter([CheckParameterValue])
 def _check_in_place(graph: Any, node: Any) -> list[Any]:
-    value, *conditions = node.inputs
+    (value, *conditions), (result,) = node.inputs, node.outputs
+    if _is_summand(graph, result):  # then this form is the same, and leaves the algebra simpler
+        return [(value + pt.switch(pt.all(conditions), 0.0, -np.inf)).astype(value.dtype)]
     return [pt.switch(pt.all(conditions), value, -np.inf).astype(value.dtype)]
+
+
+def _is_summand(graph: Any, variable: Any) -> bool:
+    """Whether only sums and other checks lie between it and the density."""
+    users = [node for node, _ in graph.clients[variable] if node.outputs]
+    return all(
+        isinstance(getattr(node.op, "scalar_op", node.op), Add | CheckParameterValue)
+        and _is_summand(graph, node.outputs[0])
+        for node in users
+    )
 
 
 def with_checks(model: Any, densities: list[Any], by_construction: list[bool]) -> list[Any]:
