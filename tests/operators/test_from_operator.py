@@ -14,7 +14,6 @@ from support.inverse import LAWS, blur, conditional, laplacian, quietly, simulat
 
 import marco
 from marco.routes.operators import _choice
-from marco.solvers.operators import _solver
 
 MATRIX, DATA = simulated(20, 12)
 ROUTES = ["spectral", "iterative"]
@@ -147,12 +146,11 @@ def test_a_default_prior_that_matters_is_reported():
         draws(MATRIX[:8], DATA[:8], sampling={"draws": 200})
 
 
-def test_a_solve_that_stops_short_is_never_used_in_silence(monkeypatch, tmp_path):
-    model = marco.from_operator(*simulated(40, 64), route="iterative", **KNOWN)
-    with monkeypatch.context() as patch:
-        patch.setattr(_solver, "MOST_STEPS", 10)
-        with pytest.raises(ValueError, match="did not converge: after 10 steps"):
-            marco.sample(model, store=tmp_path)
+def test_a_solve_that_stops_short_is_never_used_in_silence(tmp_path):
+    precise = KNOWN | {"noise_precision": 1e24}
+    model = marco.from_operator(MATRIX[:8], DATA[:8], route="iterative", **precise)
+    with pytest.raises(ValueError, match=r"did not converge: after [\d,]+ steps"):
+        marco.sample(model, store=tmp_path)
     assert not list(tmp_path.iterdir())
     single = MATRIX.astype(np.float32)
     rounded = methods(single.dot, single.T.dot, np.float32)

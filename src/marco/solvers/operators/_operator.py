@@ -17,7 +17,7 @@ Shape = tuple[int, ...]
 
 SLOWER = 10  # a sparse product's or a transform's flop, against a matrix product's
 GUESSED_FLOPS = 100  # for each datum and unknown, where we cannot see inside
-LANES = 4  # the columns in one call of a JAX function
+LANES = 4  # the columns in one call of a JAX function, unless more have operators of their own
 
 
 class Operator(NamedTuple):
@@ -154,8 +154,8 @@ def from_function(
     programs = [jax.jit(jax.vmap(action, (None, 0, 0))) for action in (forward, adjoint)]
 
     def apply(program: Any, values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        count = vectors.shape[1]
-        groups = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1).reshape(-1, LANES)
+        count, width = vectors.shape[1], max(LANES, len(values))
+        groups = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
         with precision():
             found = [
                 program(constants, vectors.T[i].astype(dtype), values[i % len(values)])
