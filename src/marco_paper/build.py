@@ -1,160 +1,23 @@
 """What the Snakefile does around its jobs."""
 
-import atexit
-import hashlib
-import json
-import os
-import shlex
-import shutil
-import sys
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from marco_paper._snakemake._hooks import (
+    begin,
+    configure,
+    environment,
+    fingerprint,
+    pdf_if_possible,
+    products,
+    tidy,
+    watch,
+)
 
-from marco_paper import imports, lock, recipes, retries, workers
-from marco_paper.beyond.settings import parts
-from marco_paper.cluster import check_paths
-from marco_paper.config import Config, load_config, merged
-from marco_paper.errors import without_traceback
-from marco_paper.files import remove_partial
-from marco_paper.job import COMPILATION_CACHE
-from marco_paper.manuscript.typeset import missing_tex
-
-if TYPE_CHECKING:
-    from marco_paper.staleness import Watch
-
-# Cluster jobs get the settings from here, so that editing config.yaml does not reach a queued job.
-_RESOLVED = "MARCO_CONFIG"
-_watches: list["Watch"] = []
-
-
-def configure(workflow: Any, config: Config) -> None:
-    """Fill `config`, which holds the command line's settings, from config.yaml, and check it."""
-    with without_traceback():
-        if workflow.remote_exec and _RESOLVED in os.environ:
-            resolved = json.loads(os.environ[_RESOLVED])
-            lock.hold_job(resolved["outdir"])  # before Snakemake clears this job's outputs away
-            workers.leave_pool()
-        else:
-            root = Path(workflow.basedir)
-            path = Path("config.yaml") if Path("config.yaml").exists() else root / "config.yaml"
-            schema = root / "workflow/schemas/config.schema.yaml"
-            resolved = load_config(path, _overrides(workflow, config), schema)
-            resolved["parts"] = parts(resolved)
-            os.environ[_RESOLVED] = json.dumps(resolved)
-            # Jobs no longer need --config, which Snakemake would quote unsafely for their shell.
-            workflow.config_settings.config_args = []
-            _warn_of_repeats()
-    config.clear()
-    config.update(resolved)
-    _make_python_safe_for_shell()
-
-
-def _overrides(workflow: Any, config: Config) -> Config:
-    """Each --configfile, then --config. Snakemake would let an empty block wipe an earlier one."""
-    from snakemake.common.configfile import load_configfile
-
-    settings = workflow.config_settings
-    files = map(load_configfile, settings.configfiles)
-    return merged(config, *files, settings.config, _verbatim(workflow))
-
-
-def _verbatim(workflow: Any) -> dict[str, str]:
-    """The texts given with --config, which Snakemake reads as YAML and so cuts at a ` #`."""
-    pairs = (argument.partition("=") for argument in workflow.config_settings.config_args or ())
-    return {
-        key: text
-        for key, _, text in pairs
-        if key in ("title", "outdir") and not text.startswith(("'", '"'))
-    }
-
-
-def _warn_of_repeats() -> None:
-    given = [word.partition("=")[0] for word in sys.argv]
-    for names in (("--configfile", "--configfiles"), ("--config", "-C")):
-        if sum(map(given.count, names)) > 1:
-            _tell(f"Warning: Snakemake reads only the last {names[0]}. List all values after one.")
-
-
-def watch(workflow: Any, config: Config) -> None:
-    """Have every rule above run again when its settings, inputs, code or packages change."""
-    from marco_paper import staleness
-
-    scripts = staleness.watched_scripts(workflow)
-    recipes.announce(scripts)
-    if workflow.is_main_process:
-        _watches[:] = [staleness.Watch(workflow, config, scripts)]
-
-
-def environment(workflow: Any) -> str:
-    """The rules' conda environment. Snakemake can activate it, but cannot build it from a copy."""
-    methods = {method.name for method in workflow.deployment_settings.deployment_method}
-    return "marco" if "CONDA" in methods else str(Path(workflow.basedir, "environment.yml"))
-
-
-def begin(workflow: Any, config: Config) -> None:
-    """Check the cluster, take the output folder, and clear away what a killed run left in it."""
-    from snakemake.logging import logger
-
-    from marco_paper import scheduler
-
-    with without_traceback():
-        if workflow.non_local_exec:
-            check_paths(str(Path.cwd()), config["outdir"], str(workflow.basedir))
-            scheduler.check(workflow)
-        lock.hold_run(config["outdir"])
-        tidy(config)
-        for watching in _watches:
-            watching.adopt()
-    retries.heed_notes(workflow, config["outdir"], logger)
-    workers.open_pool()
-
-
-def tidy(config: Config) -> None:
-    outdir = Path(config["outdir"])
-    remove_partial(outdir)
-    shutil.rmtree(outdir / COMPILATION_CACHE, ignore_errors=True)
-
-
-def products(workflow: Any, config: Config) -> list[str]:
-    """Every figure, table and section that a rule names in full, without wildcards."""
-    outdir = Path(config["outdir"])
-    return [
-        str(output)
-        for rule in workflow.rules
-        for output in rule.output
-        if not rule.has_wildcards()
-        and Path(output).relative_to(outdir).parts[0] in ("figures", "sections", "claims.csv")
-    ]
-
-
-def pdf_if_possible(workflow: Any, config: Config) -> list[str]:
-    """The manuscript; or nothing, and then the run's last message says how to get TeX."""
-    advice = missing_tex()
-    if advice is None:
-        return [f"{config['outdir']}/paper.pdf"]
-    if workflow.is_main_process:
-        atexit.unregister(_tell)
-        atexit.register(_tell, f"paper.pdf was left out. {advice}")
-    return []
-
-
-def fingerprint(*modules: str) -> str:
-    """A digest of modules or subpackages of marco_paper, for a rule that imports them unseen."""
-    digest = hashlib.sha256()
-    for module in modules:
-        path = Path(__file__).parent.joinpath(*module.split("."))
-        for file in sorted(path.rglob("*.py")) if path.is_dir() else [path.with_suffix(".py")]:
-            digest.update(imports.digest(file).encode())
-    return digest.hexdigest()[:12]
-
-
-def _tell(message: str) -> None:
-    print(message, file=sys.stderr)
-
-
-def _make_python_safe_for_shell() -> None:
-    """Snakemake puts sys.executable into shell commands unquoted, so call it through PATH."""
-    if shlex.quote(sys.executable) != sys.executable:
-        python = Path(sys.executable)
-        os.environ["PATH"] = f"{python.parent}{os.pathsep}{os.environ.get('PATH', '')}"
-        sys.executable = python.name
+__all__ = [
+    "begin",
+    "configure",
+    "environment",
+    "fingerprint",
+    "pdf_if_possible",
+    "products",
+    "tidy",
+    "watch",
+]

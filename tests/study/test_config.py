@@ -9,7 +9,7 @@ from workflow.support import ROOT, SCHEMA, configured, snakemake, workspace
 from marco_paper.config import load_config, read_yaml
 from marco_paper.errors import StudyError
 from marco_paper.pictures import read_picture
-from marco_paper.recipes import flatten
+from marco_paper.recipes._recipes import flatten
 
 TEXT = (ROOT / "config.yaml").read_text(encoding="utf-8")
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from marco_paper import imports
+from marco_paper.recipes import _imports
 
 PACKAGE = {
     "__init__.py": "from shop.till import add\nfrom shop.sign import paint\n__all__ = ['add']",
@@ -20,7 +20,7 @@ def behind(folder, source):
         (folder / "shop" / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / "shop" / name).write_text(text)
     (folder / "script.py").write_text(source)
-    return imports.behind(folder / "script.py")
+    return _imports.behind(folder / "script.py")
 
 
 @pytest.mark.parametrize(
@@ -59,4 +59,4 @@ def test_only_numerical_packages_count(tmp_path):
 def test_a_digest_follows_the_code_alone(tmp_path, source, same):
     (tmp_path / "old.py").write_text("def f(x):\n    return x + 'a'")
     (tmp_path / "new.py").write_text(source)
-    assert (imports.digest(tmp_path / "old.py") == imports.digest(tmp_path / "new.py")) == same
+    assert (_imports.digest(tmp_path / "old.py") == _imports.digest(tmp_path / "new.py")) == same

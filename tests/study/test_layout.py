@@ -54,6 +54,16 @@ def test_a_missing_extra_is_named(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.parametrize("start", ["from marco_paper import build", "cli.main()"])
+def test_on_windows_the_snakefile_and_the_command_ask_for_wsl(tmp_path, start):
+    windows = "sys.platform = 'win32'; sys.modules['fcntl'] = sys.modules['resource'] = None"
+    code = f"import sys; from marco_paper import cli; {windows}; {start}"
+    done = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "needs WSL" in done.stderr and "Traceback" not in done.stderr
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_an_options_value_is_not_taken_for_the_folder(tmp_path):
     code = "import marco_paper.cli as cli; cli.main()"
     command = [sys.executable, "-c", code, "--smoke", "--cores", "2", "study"]

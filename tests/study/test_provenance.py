@@ -12,6 +12,7 @@ from marco_paper import recipes
 from marco_paper.errors import StudyError
 from marco_paper.files import read_json, write_json
 from marco_paper.provenance import software, write_provenance
+from marco_paper.recipes._recipes import read_record, recipe
 
 
 def test_provenance_lists_the_jobs_behind_the_files_that_are_there(tmp_path):
@@ -64,13 +65,13 @@ def test_results_that_disagree_on_a_setting_give_no_manuscript():
 def test_a_record_from_a_later_release_is_refused_by_name(tmp_path):
     write_json(tmp_path / "a.job.json", {"format_version": 999})
     with pytest.raises(StudyError, match=r"a\.job\.json has format version 999"):
-        recipes.read_record(tmp_path / "a.job.json")
+        read_record(tmp_path / "a.job.json")
 
 
 def test_a_script_depends_on_the_settings_that_it_reads_for_itself(tmp_path):
     def settings(source):
         (tmp_path / "script.py").write_text(source)
-        return recipes.recipe(tmp_path / "script.py", {}, [], configured())["params"]["config"]
+        return recipe(tmp_path / "script.py", {}, [], configured())["params"]["config"]
 
     assert settings("snakemake.config['theory']['seed']").keys() == {"theory"}
     assert configured().keys() - settings("f(snakemake.config)").keys() == {

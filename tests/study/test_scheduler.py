@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import workflow.support  # noqa: F401 (it keeps Snakemake from any SLURM)
 
-from marco_paper import scheduler
+from marco_paper._snakemake import _scheduler
 from marco_paper.errors import StudyError
 
 NO_ACCOUNTING = "echo 'Slurm accounting storage is disabled' >&2; exit 1"
@@ -27,7 +27,7 @@ class Resources(dict):
 def check(tmp_path, monkeypatch):
     importlib.import_module("snakemake_executor_plugin_slurm")  # that needs the real PATH
     monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setattr(scheduler, "_watch_status", lambda settings: None)
+    monkeypatch.setattr(_scheduler, "_watch_status", lambda settings: None)
 
     def run(resources=(), no_account=False, **commands):
         for name, body in (WORKING | commands).items():
@@ -38,7 +38,7 @@ def check(tmp_path, monkeypatch):
             status_command="sacct", init_seconds_before_status_checks=150, no_account=no_account
         )
         dag = SimpleNamespace(needrun_jobs=lambda: [job])
-        scheduler.check(SimpleNamespace(executor_settings=settings, dag=dag))
+        _scheduler.check(SimpleNamespace(executor_settings=settings, dag=dag))
         return settings
 
     return run

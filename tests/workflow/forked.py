@@ -42,8 +42,9 @@ def _main(arguments, folder, env, log, prepare):
 
 def pretend_to_build():
     """Make a dry run leave the records of a finished build, with empty files."""
-    from marco_paper import recipes, staleness
+    from marco_paper._snakemake._staleness import Watch
     from marco_paper.files import write_json
+    from marco_paper.recipes._recipes import digests
 
     def finish(watch, rule, path, now, found):
         def empty(files):
@@ -52,11 +53,11 @@ def pretend_to_build():
                 if digest is None:
                     file.parent.mkdir(parents=True, exist_ok=True)
                     file.touch()
-                yield [name, digest] if digest else recipes.digests([file], watch._outdir)[0]
+                yield [name, digest] if digest else digests([file], watch._outdir)[0]
 
         record = {"rule": rule, "outputs": [name for name, _ in found]}
         recipe = now | {"inputs": list(empty(now["inputs"]))}
         write_json(path, record | {"digests": list(empty(found)), "recipe": recipe})
         return []
 
-    staleness.Watch._reasons = finish
+    Watch._reasons = finish

@@ -7,7 +7,7 @@ import random
 import pytest
 from workflow.support import SMOKE, assert_same_results, snakemake, workspace
 
-from marco_paper.config import merged
+from marco_paper.config._load import merged
 
 # Each setting's first value, and another.
 CHOICES = {

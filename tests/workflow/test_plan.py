@@ -82,14 +82,20 @@ def more_code(text):
     return f"{text}\nEDITED = True\n"
 
 
-def test_comments_docstrings_styles_and_tables_sample_nothing(built, tmp_path):
+def test_comments_styles_tables_the_harness_and_a_new_version_sample_nothing(built, tmp_path):
+    (tmp_path / "marco_mcmc-99.dist-info").mkdir()
+    about = "Name: marco-mcmc\nVersion: 99\nRequires-Dist: numpy\n"
+    (tmp_path / "marco_mcmc-99.dist-info/METADATA").write_text(about)
     edits = {
+        "marco_paper/job/*.py": more_code,
         "**/*.py": lambda text: re.sub(r'\A"""', '# A comment.\n"""Reworded. ', text),
         "marco_paper/style.py": more_code,
         "marco_paper/samplers.py": lambda text: text.replace("#0072B2", "#000000"),
         "marco_paper/deblurring/tables.py": more_code,
     }
-    jobs = planned(plan_after(built, tmp_path, edits))
+    output = plan_after(built, tmp_path, edits)
+    assert 'and is "99"' in output  # provenance.json states the version
+    jobs = planned(output)
     assert {"deblurring_figures", "funnel_figures", "schematic", "deblurring_tables"} <= jobs.keys()
     assert not HEAVY & jobs.keys()
 

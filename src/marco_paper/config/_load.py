@@ -8,12 +8,12 @@ from typing import Any
 
 import yaml
 
-from marco_paper.beyond.settings import shrink
+from marco_paper.config._parts import shrink
+from marco_paper.config._values import explain, is_nothing, typed
 from marco_paper.errors import StudyError
 from marco_paper.files import PathLike
 from marco_paper.manuscript.text import untypesettable
 from marco_paper.pictures import check_picture
-from marco_paper.setting_values import explain, is_nothing, typed
 
 Config = dict[str, Any]
 

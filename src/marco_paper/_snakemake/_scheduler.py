@@ -8,6 +8,9 @@ import threading
 import time
 from typing import Any
 
+from snakemake.logging import logger
+from snakemake_interface_common.exceptions import WorkflowError
+
 from marco_paper.errors import StudyError
 
 _PATIENCE = 30  # seconds for a command to answer
@@ -82,9 +85,7 @@ def _check_gpus(rows: list[list[str]], named: list[str], wanted: str) -> None:
 
 
 def _check_accounts(workflow: Any, accounts: set[str]) -> None:
-    from snakemake.logging import logger
     from snakemake_executor_plugin_slurm.accounts import validate_account
-    from snakemake_interface_common.exceptions import WorkflowError
 
     if workflow.executor_settings.no_account:
         if accounts:

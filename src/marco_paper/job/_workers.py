@@ -89,7 +89,7 @@ def _start(address: Path) -> None:
         listener.bind(str(address))
         listener.listen()
         number, nowhere = listener.fileno(), subprocess.DEVNULL
-        command = [sys.executable, "-P", "-m", __name__, str(number)]
+        command = [sys.executable, "-P", "-c", f"from {__name__} import main; main({number})"]
         subprocess.Popen(command, pass_fds=[number], stdin=nowhere, stdout=nowhere, stderr=nowhere)
 
 
@@ -153,6 +153,6 @@ def _run(line: socket.socket) -> int:
     return 0
 
 
-if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])))
+def main(listener: int) -> None:
+    _serve(socket.socket(fileno=listener))
     os._exit(0)  # taking JAX apart would cost a second

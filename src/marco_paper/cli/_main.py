@@ -8,8 +8,9 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+from marco_paper._platform import require_unix
+from marco_paper.cli._layout import lay_out
 from marco_paper.errors import StudyError
-from marco_paper.layout import lay_out
 
 _PAPER_EXTRA = ("snakemake", "jsonschema", "numpyro", "pandas", "skimage", "yaml")
 
@@ -51,6 +52,7 @@ def main() -> None:
         parser.error("put DIR before Snakemake's options")
     arguments, options = parser.parse_known_args(given)
 
+    require_unix()
     if missing := [name for name in _PAPER_EXTRA if find_spec(name) is None]:
         sys.exit(
             f"Error: marco-paper needs the `paper` extra ({missing[0]} is not installed). "

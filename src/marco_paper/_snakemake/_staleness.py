@@ -12,11 +12,11 @@ from snakemake.io import Mtime
 from snakemake.logging import logger
 from snakemake.settings.enums import RerunTrigger
 
-from marco_paper import recipes
 from marco_paper.config import Config
 from marco_paper.errors import without_traceback
 from marco_paper.files import write_json
-from marco_paper.recipes import MADE_WITH, Recipe, Record
+from marco_paper.recipes import _recipes
+from marco_paper.recipes._recipes import MADE_WITH, Recipe, Record
 
 # `keep_old_draws` spares the jobs that write only here.
 _DRAWS = ("data", "runs", "diagnostics")
@@ -63,10 +63,10 @@ class Watch:
             return []
         self._judged.add(tuple(outputs))
         inputs = rule.expand_input(values)[0]
-        params = rule.expand_params(values, inputs, outputs, _Job(rule, values, inputs))[0]
-        now = recipes.recipe(self._scripts[rule.name], params, inputs, self._config)
-        path = Path(rule.expand_log(values)[0]).with_suffix(recipes.RECORD_SUFFIX)
-        found = recipes.digests(outputs, self._outdir)
+        params = rule.expand_params(values, inputs, outputs, _PlannedJob(rule, values, inputs))[0]
+        now = _recipes.recipe(self._scripts[rule.name], params, inputs, self._config)
+        path = Path(rule.expand_log(values)[0]).with_suffix(_recipes.RECORD_SUFFIX)
+        found = _recipes.digests(outputs, self._outdir)
         with without_traceback():
             reasons = self._reasons(rule.name, path, now, found)
         if reasons:
@@ -80,7 +80,7 @@ class Watch:
         return []
 
     def _reasons(self, rule: str, path: Path, now: Recipe, found: list[list[Any]]) -> list[str]:
-        record = recipes.read_record(path)
+        record = _recipes.read_record(path)
         is_draws = all(name.partition("/")[0] in _DRAWS for name, _ in found)
         keep = is_draws and self._config["keep_old_draws"]
         hint = " (`keep_old_draws: true` would keep it)" if is_draws else ""
@@ -90,15 +90,15 @@ class Watch:
             if not keep:
                 return [f"there is no record of the code that made it{hint}"]
             record = self._adopted[path] = record | {
-                "format_version": recipes.FORMAT_VERSION,
+                "format_version": _recipes.FORMAT_VERSION,
                 "rule": rule,
                 "outputs": [name for name, _ in found],
                 "digests": found,
                 "recipe": now | {"modules": None, "packages": None},
             }
-        if changes := recipes.data_changes(record, now, found):
+        if changes := _recipes.data_changes(record, now, found):
             return changes
-        changes = recipes.code_changes(record["recipe"], now)
+        changes = _recipes.code_changes(record["recipe"], now)
         if changes and keep:
             self._tell(rule, "keeps its old results", changes)
             return []
@@ -109,19 +109,19 @@ class Watch:
         names = [name for name, digest in found if digest]
         if not names:
             return ["its results are missing"]
-        from marco_paper import migration  # slow to import, and seldom needed
+        from marco_paper.recipes import _migration  # slow to import, and seldom needed
 
-        params, settings = now["params"], recipes.flatten(self._config)
+        params, settings = now["params"], _recipes.flatten(self._config)
         if params and MADE_WITH not in params:
             return ["there is no record of its settings"]
-        stated = migration.folder_settings(self._outdir)
+        stated = _migration.folder_settings(self._outdir)
         for name in names:
-            if (stored := migration.stored_settings(self._outdir, name)) is None:
+            if (stored := _migration.stored_settings(self._outdir, name)) is None:
                 return [f"{name} cannot be used"]
             wanted = {key: settings[key] for key in stored if key in settings}
             wanted |= params.get(MADE_WITH, {})
             made = {key: value for key, value in (stated | stored).items() if key in wanted}
-            if changes := recipes.setting_changes(made, wanted):
+            if changes := _recipes.setting_changes(made, wanted):
                 return changes
         return []
 
@@ -131,7 +131,7 @@ class Watch:
             logger.info(f"{rule} {verb}: {'; '.join(news)}.")
 
 
-class _Job:
+class _PlannedJob:
     """As much of a job as a function among its params can ask for."""
 
     def __init__(self, rule: Any, wildcards: dict[str, str], inputs: Any) -> None:

@@ -1,4 +1,4 @@
-"""The settings of results whose job left no recipe, as in release 0.1.0's output folders."""
+"""The settings of results whose job left no recipe, as in the first release's output folders."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from marco_paper import runs
 from marco_paper.errors import StudyError
 from marco_paper.files import read_json
-from marco_paper.recipes import flatten
+from marco_paper.recipes._recipes import flatten
 
 _UNREADABLE = (OSError, StudyError, KeyError)
 

@@ -13,9 +13,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from marco_paper import imports
 from marco_paper.errors import StudyError
 from marco_paper.files import PathLike, read_json, write_json
+from marco_paper.recipes import _imports
 
 FORMAT_VERSION = 2  # of a job's record. The first had no number and no recipe.
 RECORD_SUFFIX = ".job.json"
@@ -83,7 +83,7 @@ def recipe(
     return {
         "params": json.loads(json.dumps(values, default=_as_json)),
         "inputs": digests(inputs, config["outdir"]),
-        **imports.behind(script)._asdict(),
+        **_imports.behind(script)._asdict(),
     }
 
 
@@ -168,7 +168,9 @@ def data_changes(record: Record, now: Recipe, outputs: list[list[Any]]) -> list[
 def code_changes(then: Recipe, now: Recipe) -> list[str]:
     if then["modules"] is None:
         return ["an earlier release made it"]
-    old, new = then["modules"], now["modules"]
+    # Older records list the harness too.
+    old = {name: digest for name, digest in then["modules"].items() if name != _imports.HARNESS}
+    new = now["modules"]
     # A module comes or goes only by an edit of another.
     edited = [name for name in new if old.get(name, new[name]) != new[name]]
     edited = edited or sorted(old.keys() ^ new.keys())

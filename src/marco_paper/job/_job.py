@@ -13,8 +13,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from marco_paper import devices, lock, provenance, recipes, retries, workers
+from marco_paper import devices
 from marco_paper.errors import StudyError
+from marco_paper.job import _lock, _workers
+from marco_paper.recipes import _provenance, _recipes
 
 COMPILATION_CACHE = ".compiled"
 _QUICK_COMPILATION = "--xla_backend_optimization_level=1"
@@ -46,29 +48,29 @@ def job(
     terminal = os.fdopen(os.dup(2), "w", errors="backslashreplace")
     gpu = bool(snakemake.resources.get("gpu") or snakemake.resources.get("uses_gpu"))
     try:
-        if not workers.is_worker():
-            lock.hold_job(outdir)
+        if not _workers.is_worker():
+            _lock.hold_job(outdir)
             devices.keep_to_cpus(snakemake.threads)
             _cache_programs(outdir, shared=share_process or share_compilation)
             if quick_compilation:
                 os.environ["XLA_FLAGS"] = f"{_QUICK_COMPILATION} {os.environ.get('XLA_FLAGS', '')}"
             if share_process and not gpu:
                 # A worker that imported code which has since been edited is of another kind.
-                kind = (snakemake.threads, quick_compilation, provenance.source_digest())
-                if (code := workers.hand_over(kind, terminal)) is not None:
+                kind = (snakemake.threads, quick_compilation, _provenance.source_digest())
+                if (code := _workers.hand_over(kind, terminal)) is not None:
                     sys.exit(code)
         _send_output_to(log)
         _reset_peak_memory()
         gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
         devices.keep_freed_memory()
         devices.keep_to_device(gpu)
-        made_from: dict[str, Any] = {"software": provenance.software()}
-        if script := recipes.script_of(snakemake.rule):
+        made_from: dict[str, Any] = {"software": _provenance.software()}
+        if script := _recipes.script_of(snakemake.rule):
             given = (snakemake.params, snakemake.input, snakemake.config)
-            made_from["recipe"] = recipes.recipe(script, *given)
+            made_from["recipe"] = _recipes.recipe(script, *given)
         yield
         record = {
-            "format_version": recipes.FORMAT_VERSION,
+            "format_version": _recipes.FORMAT_VERSION,
             "rule": snakemake.rule,
             "outputs": [os.path.relpath(output, outdir) for output in snakemake.output],
             "device": devices.describe_device(),
@@ -79,16 +81,16 @@ def job(
             "seconds": round(time.perf_counter() - clock, 2),
             "cpu_seconds": round(sum(os.times()[:4]) - cpu_clock, 2),
             "peak_memory_mb": _peak_memory_mb(),
-            "digests": recipes.digests(snakemake.output, outdir),
+            "digests": _recipes.digests(snakemake.output, outdir),
             **made_from,
         }
-        recipes.replace_record(log.with_suffix(recipes.RECORD_SUFFIX), record, outdir)
+        _recipes.replace_record(log.with_suffix(_recipes.RECORD_SUFFIX), record, outdir)
     except Exception as error:
         explained = isinstance(error, StudyError)
         message = f"Error: {error}" if explained else traceback.format_exc()
         print(f"{snakemake.rule} failed. {message}", file=terminal, flush=True)
         if explained:
-            retries.give_up(outdir, snakemake.rule)
+            _lock.give_up(outdir, snakemake.rule)
         with log.open("a") as file:  # last, since the log's disk may be the one that is full
             print(message, file=file)
         sys.exit(1)
@@ -123,7 +125,7 @@ def _peak_memory_mb() -> int:
     usage = (resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     unit = 1 if sys.platform == "darwin" else 1024
     peak = max(item.ru_maxrss for item in usage) * unit
-    if workers.is_worker():
+    if _workers.is_worker():
         with suppress(OSError, IndexError):
             peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return round(peak / 1e6)

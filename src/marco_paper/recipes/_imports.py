@@ -14,8 +14,8 @@ from typing import NamedTuple
 from marco_paper.files import PathLike
 
 _OURS = ("marco", "marco_paper")
-# It logs and records a job. What it imports for that computes nothing.
-_HARNESS = "marco_paper.job"
+# It logs and records a job, and computes nothing. So neither it nor what it imports counts.
+HARNESS = "marco_paper.job"
 _INSTALLED = {"site-packages", "dist-packages"}
 _BY_NAME = r"(?:import_module|__import__)\((?:f?'((?:\w[\w.]*)?)('[,)])?)?"
 _DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef)
@@ -62,13 +62,13 @@ def _behind(script: Path, content: bytes) -> Code:
             outside.add(top)
             continue
         module = top
-        while True:
+        while module != HARNESS:
             package = module if file.name == "__init__.py" else module.rpartition(".")[0]
             source = _read(file, package)
             modules[module] = source.digest
             inner = _inside(file.parent, rest[0]) if rest and package == module else None
             if source.passes_on is None or not rest:
-                waiting += () if module == _HARNESS else source.uses
+                waiting += source.uses
             elif source.passes_on.get(rest[0], f"{module}.{rest[0]}") != f"{module}.{rest[0]}":
                 waiting.append(".".join([source.passes_on[rest[0]], *rest[1:]]))
             if rest == ["*"] and package == module:
