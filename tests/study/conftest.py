@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from threadpoolctl import threadpool_limits
 
-from marco_paper.claims.evidence import PAPER_DIMS, PAPER_SIGMAS, Evidence
+from marco_paper.claims.evidence import PAPER_DIMS, PAPER_SIGMAS, ClaimEvidence
 from marco_paper.theory.compute import compute
 
 
@@ -43,7 +43,7 @@ def evidence(tables):
         "funnel": {"demonstration": {"sigma": 3.0}, "scaling": {"dims": list(PAPER_DIMS)}},
     }
     theory = {name: table.copy() for name, table in tables.items()}
-    return Evidence(theory | experiments_as_published(), config)
+    return ClaimEvidence(theory | experiments_as_published(), config)
 
 
 def experiments_as_published():

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from marco_paper.beyond import exact, projection
-from marco_paper.beyond.cases import Case
+from marco_paper.beyond.cases import CaseRecord
 from marco_paper.beyond.diagonal import diagonalise
 from marco_paper.beyond.shortcuts import inexact_marginal
 
@@ -16,15 +16,15 @@ INTERCEPT, GROUP_SD, PRIOR_SD = -0.5, 2.0, 2.5  # of the counts
 _PRECISION_REACH, _COUNTS_REACH = 15.0, 3.0
 
 
-def tomography(sides: list[int]) -> Iterator[Case]:
+def tomography(sides: list[int]) -> Iterator[CaseRecord]:
     for side in sorted(sides):
         data = projection.problem(side)[1]
         grid = exact.posterior(diagonalise(side, data).log_marginal, _PRECISION_REACH)
         arrays = {"data": data, "truth": projection.phantom(side), **grid.summary()}
-        yield Case({"side": side, "data": len(data)}, arrays)
+        yield CaseRecord({"side": side, "data": len(data)}, arrays)
 
 
-def inexact(side: int, tolerances: list[float], dropped: list[float]) -> Iterator[Case]:
+def inexact(side: int, tolerances: list[float], dropped: list[float]) -> Iterator[CaseRecord]:
     data = projection.problem(side)[1]
     problem = diagonalise(side, data)
     grid = exact.posterior(problem.log_marginal, _PRECISION_REACH)
@@ -39,17 +39,17 @@ def inexact(side: int, tolerances: list[float], dropped: list[float]) -> Iterato
             guess = inexact_marginal(problem, ingredient, level, arrays["y_mean"])
             error = grid.moments(guess(grid.points, np) - problem.log_marginal(grid.points))[1]
             facts = {"ingredient": ingredient, "level": level, "log_density_error": float(error)}
-            yield Case(facts | {"side": side}, arrays)
+            yield CaseRecord(facts | {"side": side}, arrays)
 
 
-def counts(groups: int, observations: list[int]) -> Iterator[Case]:
+def counts(groups: int, observations: list[int]) -> Iterator[CaseRecord]:
     rng = np.random.default_rng(0)
     chances = special.expit(rng.normal(INTERCEPT, GROUP_SD, groups))
     for trials in sorted(observations):
         successes = np.random.default_rng([1, trials]).binomial(trials, chances)
         grid = exact.posterior(partial(counts_marginal, successes, trials), _COUNTS_REACH)
         facts = {"observations": trials, "groups": groups}
-        yield Case(facts, {"data": successes, **grid.summary()})
+        yield CaseRecord(facts, {"data": successes, **grid.summary()})
 
 
 def counts_prior(y: Any, xp: Any = np) -> Any:

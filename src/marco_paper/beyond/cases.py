@@ -13,26 +13,26 @@ from marco_paper.devices import describe_device
 from marco_paper.files import PathLike
 
 
-class Case(NamedTuple):
+class CaseRecord(NamedTuple):
     facts: dict[str, Any]  # the columns of its row in the table
     arrays: dict[str, np.ndarray]
 
 
-class Draws(NamedTuple):
+class CaseDraws(NamedTuple):
     y: np.ndarray  # [chain, draw, 2]
     x: np.ndarray  # [chain, draw, ...]
     facts: dict[str, Any] | None = None
 
 
-def save(path: PathLike, cases: Iterable[Case]) -> None:
+def save(path: PathLike, cases: Iterable[CaseRecord]) -> None:
     cases = list(cases)
     arrays = {f"{i}/{name}": a for i, case in enumerate(cases) for name, a in case.arrays.items()}
     runs.save(path, {"cases": [case.facts for case in cases]}, arrays)
 
 
-def load(path: PathLike) -> list[Case]:
+def load(path: PathLike) -> list[CaseRecord]:
     header, arrays = runs.load(path)
-    cases = [Case(facts, {}) for facts in header["cases"]]
+    cases = [CaseRecord(facts, {}) for facts in header["cases"]]
     for key, array in arrays.items():
         index, name = key.split("/")
         cases[int(index)].arrays[name] = array
@@ -40,7 +40,7 @@ def load(path: PathLike) -> list[Case]:
 
 
 def sample_all(
-    draw: Callable[[Case, str, int, int], Draws],
+    draw: Callable[[CaseRecord, str, int, int], CaseDraws],
     data_path: PathLike,
     sampler: str,
     seed: int,
@@ -52,7 +52,7 @@ def sample_all(
 
     import marco
 
-    def run(case: Case) -> Case:
+    def run(case: CaseRecord) -> CaseRecord:
         with CpuWait() as wait, warnings.catch_warnings():
             warnings.simplefilter("ignore", marco.ConvergenceWarning)  # R-hat goes into the table
             start = time.perf_counter()
@@ -63,7 +63,7 @@ def sample_all(
         found = marco.diagnose(x)
         arrays = {"y": y, "x_rhat": found.rhat, "x_ess": found.ess_bulk}
         arrays |= {"x_mean": x.mean((0, 1), float), "x_sd": x.std((0, 1), float)}
-        return Case(
+        return CaseRecord(
             {"sampler": sampler, **case.facts, "seed": seed, **(facts or {}), **times}, arrays
         )
 

@@ -12,7 +12,7 @@ from numpyro.infer import MCMC, NUTS
 
 import marco
 from marco_paper.beyond.answers import PRIOR_SD, counts_prior
-from marco_paper.beyond.cases import Case, Draws
+from marco_paper.beyond.cases import CaseDraws, CaseRecord
 from marco_paper.beyond.names import CHAINS, WARMUP
 
 _NEWTON_STEPS = 15
@@ -59,18 +59,18 @@ def laplace(successes: np.ndarray, trials: int) -> marco.Model:
     return marco.Model(log_marginal, conditional, lambda key: jax.random.normal(key, (2,)))
 
 
-def draw(case: Case, sampler: str, seed: int, draws: int) -> Draws:
+def draw(case: CaseRecord, sampler: str, seed: int, draws: int) -> CaseDraws:
     data = case.arrays["data"], case.facts["observations"]
     sample = partial(marco.sample, chains=CHAINS, warmup=WARMUP, draws=draws, progress=False)
     if sampler == "laplace":
         found = sample(laplace(*data), seed).posterior
-        return Draws(found["y"].to_numpy(), found["x"].to_numpy())
+        return CaseDraws(found["y"].to_numpy(), found["x"].to_numpy())
     if sampler == "quadrature":
         found = sample(marco.from_numpyro(intercepts, *data), seed).posterior
     else:
         found = _nuts(partial(intercepts, *data, sampler == "nuts_centred"), seed, draws)
     intercept, sd, level = (np.asarray(found[name], float) for name in ("intercept", "sd", "level"))
-    return Draws(np.stack([intercept, np.log(sd)], axis=-1), level)
+    return CaseDraws(np.stack([intercept, np.log(sd)], axis=-1), level)
 
 
 def _nuts(model: Any, seed: int, draws: int) -> Any:

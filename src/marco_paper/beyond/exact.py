@@ -11,7 +11,7 @@ _POINTS, _DEPTH = 61, 20.0  # along each axis; and nats below the peak, where th
 _MOST_ROUNDS = 40
 
 
-class Grid(NamedTuple):
+class GridPosterior(NamedTuple):
     points: np.ndarray  # [point, 2]
     weights: np.ndarray  # they sum to one
 
@@ -24,7 +24,7 @@ class Grid(NamedTuple):
         return dict(zip(("y_mean", "y_sd"), self.moments(self.points), strict=True))
 
 
-def posterior(log_density: Callable[[np.ndarray], np.ndarray], reach: float) -> Grid:
+def posterior(log_density: Callable[[np.ndarray], np.ndarray], reach: float) -> GridPosterior:
     """The box starts within `reach` of zero, and closes in on the mass or moves out to it."""
     low, high = np.full(2, -reach), np.full(2, reach)
     for _ in range(_MOST_ROUNDS):
@@ -35,7 +35,7 @@ def posterior(log_density: Callable[[np.ndarray], np.ndarray], reach: float) -> 
         first, last = inside.min(axis=0) - 1, inside.max(axis=0) + 1
         if (first >= 0).all() and (last < _POINTS).all() and (last - first > _POINTS / 2).all():
             weights = np.exp(values - values.max()).ravel()
-            return Grid(points.reshape(-1, 2), weights / weights.sum())
+            return GridPosterior(points.reshape(-1, 2), weights / weights.sum())
         below, above = first < 0, last >= _POINTS
         first = np.where(below, -_POINTS, np.where(above, 0, first - 1))
         last = np.where(above, 2 * _POINTS, np.where(below, _POINTS - 1, last + 1))

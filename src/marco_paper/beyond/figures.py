@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from marco_paper.beyond.cases import Case
+from marco_paper.beyond.cases import CaseRecord
 from marco_paper.samplers import COLORS, FAST, RHAT_LIMIT
 from marco_paper.style import new_figure
 
@@ -39,7 +39,7 @@ def _at_sizes(axes: Any, sizes: pd.Series, suffix: str = "") -> None:
     axes.set_xticks([], minor=True)
 
 
-def tomography(cells: pd.DataFrame, phantom: Case, run: Case) -> Figure:
+def tomography(cells: pd.DataFrame, phantom: CaseRecord, run: CaseRecord) -> Figure:
     figure = new_figure(1.9)
     left, right = figure.subfigures(1, 2, width_ratios=(1, 2.1))
     curve, truth = left.subplots(), phantom.arrays["truth"]

@@ -12,7 +12,7 @@ from marco_paper.beyond.diagonal import RATES, SHAPES, Diagonal
 _BATCH = 128
 
 
-class Chain(NamedTuple):
+class GibbsDraws(NamedTuple):
     """Each is [chain, draw, ...]. The last three are x, up to a direction that nothing sees."""
 
     y: np.ndarray
@@ -21,7 +21,7 @@ class Chain(NamedTuple):
     level_error: np.ndarray
 
 
-def gibbs(problem: Diagonal, start: np.ndarray, steps: int, rng: np.random.Generator) -> Chain:
+def gibbs(problem: Diagonal, start: np.ndarray, steps: int, rng: np.random.Generator) -> GibbsDraws:
     """`start` is y, as [chain, 2]."""
     rank, y, kept = problem.basis.shape[1], start, []
     for _ in range(steps):
@@ -35,10 +35,10 @@ def gibbs(problem: Diagonal, start: np.ndarray, steps: int, rng: np.random.Gener
             rng.gamma(SHAPES + np.array([problem.rows, rank]) / 2, 1 / (RATES + squares / 2))
         )
         kept.append((y, z.astype(np.float32), np.sqrt(unseen), level_error))
-    return Chain(*(np.stack(part, axis=1) for part in zip(*kept, strict=True)))
+    return GibbsDraws(*(np.stack(part, axis=1) for part in zip(*kept, strict=True)))
 
 
-def images(problem: Diagonal, chain: Chain, rng: np.random.Generator) -> np.ndarray:
+def images(problem: Diagonal, chain: GibbsDraws, rng: np.random.Generator) -> np.ndarray:
     """[chain, draw, pixel]"""
     x, basis = np.empty((*chain.y.shape[:2], len(problem.level)), np.float32), problem.basis
     for number in range(len(x)):

@@ -9,14 +9,14 @@ import numpy as np
 
 import marco
 from marco_paper.beyond import shortcuts
-from marco_paper.beyond.cases import Case, Draws
+from marco_paper.beyond.cases import CaseDraws, CaseRecord
 from marco_paper.beyond.diagonal import diagonalise
 from marco_paper.beyond.names import CHAINS, WARMUP
 
 _IMAGES = 250  # for each chain, at evenly spaced draws
 
 
-def draw(case: Case, sampler: str, seed: int, draws: int) -> Draws:
+def draw(case: CaseRecord, sampler: str, seed: int, draws: int) -> CaseDraws:
     problem, centre = diagonalise(case.facts["side"], case.arrays["data"]), case.arrays["y_mean"]
     ingredient, level = case.facts["ingredient"], case.facts["level"]
     guess = shortcuts.inexact_marginal(problem, ingredient, level, centre)
@@ -50,4 +50,4 @@ def draw(case: Case, sampler: str, seed: int, draws: int) -> Draws:
         z = shortcuts.stopped_early(sd**-2, z / sd**2, level)
     x = problem.pixels(z @ problem.basis, rng.normal(0, np.exp(-chosen[:, 0] / 2)))
     values = int(result.sample_stats["evaluated"].sum()) if corrected else 0
-    return Draws(y, x.reshape(CHAINS, -1, x.shape[1]), {"exact_values": values})
+    return CaseDraws(y, x.reshape(CHAINS, -1, x.shape[1]), {"exact_values": values})

@@ -6,7 +6,7 @@ import numpy as np
 
 import marco
 from marco_paper.beyond import cases
-from marco_paper.beyond.cases import Case
+from marco_paper.beyond.cases import CaseRecord
 from marco_paper.files import PathLike
 
 
@@ -16,7 +16,7 @@ def score_all(data_path: PathLike, run_paths: Iterable[PathLike], path: PathLike
     cases.save(path, (score(*pair) for pair in pairs))
 
 
-def score(run: Case, answer: Case) -> Case:
+def score(run: CaseRecord, answer: CaseRecord) -> CaseRecord:
     """A bias is in exact posterior sds. `scale` is y's second number: log δ, or the log sd."""
     y, found, exact = run.arrays["y"], run.arrays, answer.arrays
     mixing, error = marco.diagnose(y), y.mean(axis=(0, 1)) - exact["y_mean"]
@@ -38,4 +38,4 @@ def score(run: Case, answer: Case) -> Case:
         facts["x_bias"] = np.sqrt(np.mean(errors**2))
         facts["x_sd_ratio"] = np.median(found["x_sd"] / exact["x_sd"])
     pictures = {name: found[name] for name in ("x_mean", "x_sd")} if "truth" in exact else {}
-    return Case(run.facts | facts, pictures)
+    return CaseRecord(run.facts | facts, pictures)

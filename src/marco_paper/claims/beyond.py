@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from marco_paper.claims.evidence import Evidence, NotMeasured
+from marco_paper.claims.evidence import ClaimEvidence, NotMeasured
 from marco_paper.claims.verdicts import Claims, Finding, number, span
 from marco_paper.samplers import RHAT_LIMIT
 
@@ -11,13 +11,15 @@ OURS = "not in the paper"
 _ERRORS = 4  # Monte Carlo standard errors
 
 
-def _by(evidence: Evidence, table: str, key: str, values: np.ndarray, sampler: str) -> np.ndarray:
+def _by(
+    evidence: ClaimEvidence, table: str, key: str, values: np.ndarray, sampler: str
+) -> np.ndarray:
     """The mean over the seeds, in the order of `key`."""
     keys = evidence.column(table, key, sampler=sampler)
     return np.array([values[keys == one].mean() for one in np.unique(keys)])
 
 
-def _ess_a_draw(evidence: Evidence, sampler: str) -> np.ndarray:
+def _ess_a_draw(evidence: ClaimEvidence, sampler: str) -> np.ndarray:
     ess, draws = (evidence.column("tomography", c, sampler=sampler) for c in ("y_ess", "draws"))
     return _by(evidence, "tomography", "side", ess / draws, sampler)
 
@@ -28,18 +30,18 @@ def _ends(values: np.ndarray, what: str) -> tuple[float, float]:
     return values[0], values[-1]
 
 
-def _gibbs_note(evidence: Evidence) -> str:
+def _gibbs_note(evidence: ClaimEvidence) -> str:
     converged = (evidence.column("tomography", "y_rhat", sampler="gibbs") <= RHAT_LIMIT).all()
     return "" if converged else " (not every Gibbs run converged)"
 
 
-def _unbiased(evidence: Evidence, table: str, **where: str) -> Finding:
+def _unbiased(evidence: ClaimEvidence, table: str, **where: str) -> Finding:
     errors = evidence.column(table, "y_error_in_mcse", **where)
     finite = evidence.column(table, "y_ess", **where) > 0
     return Finding(f"at most {number(errors.max(), 2)} MCSE", (errors <= _ERRORS) & finite)
 
 
-def _laplace_bias(evidence: Evidence) -> np.ndarray:
+def _laplace_bias(evidence: ClaimEvidence) -> np.ndarray:
     bias = evidence.column("counts", "scale_bias", sampler="laplace")
     return _by(evidence, "counts", "observations", bias, "laplace")
 
@@ -49,7 +51,7 @@ def _laplace_bias(evidence: Evidence) -> np.ndarray:
     paper=OURS,
     rule="the precisions' ESS a draw ≥ 0.5 on every grid, by both routes",
 )
-def refinement_marco(evidence: Evidence) -> Finding:
+def refinement_marco(evidence: ClaimEvidence) -> Finding:
     shares = np.array([_ess_a_draw(evidence, route) for route in ("spectral", "iterative")])
     _ends(shares[0], "grids")
     return Finding(span(shares, 2), shares >= 0.5)
@@ -60,7 +62,7 @@ def refinement_marco(evidence: Evidence) -> Finding:
     paper=OURS,
     rule="its ESS a draw on the finest grid ≤ half that on the coarsest",
 )
-def refinement_gibbs(evidence: Evidence) -> Finding:
+def refinement_gibbs(evidence: ClaimEvidence) -> Finding:
     coarse, fine = _ends(_ess_a_draw(evidence, "gibbs"), "grids")
     measured = f"from {number(coarse, 2)} to {number(fine, 2)}{_gibbs_note(evidence)}"
     return Finding(measured, fine <= coarse / 2, weaker=fine < coarse)
@@ -71,7 +73,7 @@ def refinement_gibbs(evidence: Evidence) -> Finding:
     paper=OURS,
     rule="the spectral route's ESS a draw ≥ 2 × Gibbs's on every grid",
 )
-def refinement_gain(evidence: Evidence) -> Finding:
+def refinement_gain(evidence: ClaimEvidence) -> Finding:
     ratios = _ess_a_draw(evidence, "spectral") / _ess_a_draw(evidence, "gibbs")
     return Finding(f"{span(ratios, 2)}×{_gibbs_note(evidence)}", ratios >= 2, weaker=ratios > 1)
 
@@ -81,7 +83,7 @@ def refinement_gain(evidence: Evidence) -> Finding:
     paper=OURS,
     rule="every mean within 4 MCSE of quadrature",
 )
-def refinement_exact(evidence: Evidence) -> Finding:
+def refinement_exact(evidence: ClaimEvidence) -> Finding:
     return _unbiased(evidence, "tomography")
 
 
@@ -90,7 +92,7 @@ def refinement_exact(evidence: Evidence) -> Finding:
     paper=OURS,
     rule="a precision is off by > 1 sd at the coarsest level of each",
 )
-def uncorrected_biased(evidence: Evidence) -> Finding:
+def uncorrected_biased(evidence: ClaimEvidence) -> Finding:
     worst = []
     for ingredient in ("solver", "surrogate"):
         where = {"sampler": "uncorrected", "ingredient": ingredient}
@@ -104,7 +106,7 @@ def uncorrected_biased(evidence: Evidence) -> Finding:
     paper=OURS,
     rule="every mean within 4 MCSE of quadrature, at every level",
 )
-def corrected_exact(evidence: Evidence) -> Finding:
+def corrected_exact(evidence: ClaimEvidence) -> Finding:
     return _unbiased(evidence, "inexact", sampler="corrected")
 
 
@@ -113,7 +115,7 @@ def corrected_exact(evidence: Evidence) -> Finding:
     paper=OURS,
     rule="the log sd is > 1 sd too low, at the fewest observations",
 )
-def laplace_biased(evidence: Evidence) -> Finding:
+def laplace_biased(evidence: ClaimEvidence) -> Finding:
     bias = _laplace_bias(evidence)[0]
     return Finding(f"{number(bias, 2)} sd", bias < -1, weaker=bias < 0)
 
@@ -123,7 +125,7 @@ def laplace_biased(evidence: Evidence) -> Finding:
     paper=OURS,
     rule="at the most observations it is ≤ half that at the fewest",
 )
-def laplace_recovers(evidence: Evidence) -> Finding:
+def laplace_recovers(evidence: ClaimEvidence) -> Finding:
     few, many = _ends(abs(_laplace_bias(evidence)), "sizes of group")
     measured = f"from {number(few, 2)} to {number(many, 2)} sd"
     return Finding(measured, many <= few / 2, weaker=many < few)
@@ -134,5 +136,5 @@ def laplace_recovers(evidence: Evidence) -> Finding:
     paper=OURS,
     rule="every mean within 4 MCSE of quadrature, at every size",
 )
-def quadrature_exact(evidence: Evidence) -> Finding:
+def quadrature_exact(evidence: ClaimEvidence) -> Finding:
     return _unbiased(evidence, "counts", sampler="quadrature")

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from marco_paper.claims import funnel
-from marco_paper.claims.evidence import Evidence, NotMeasured
+from marco_paper.claims.evidence import ClaimEvidence, NotMeasured
 
 TEX_LARGEST = 16_383  # TeX's arithmetic stops just short of 2¹⁴
 
 
-def values(evidence: Evidence) -> dict[str, Any]:
+def values(evidence: ClaimEvidence) -> dict[str, Any]:
     tables = evidence.tables
     hessian = tables["funnel_hessian"]
     sigma = hessian["marginal"][0] ** -0.5
@@ -36,11 +36,11 @@ def values(evidence: Evidence) -> dict[str, Any]:
     }
 
 
-def _by_sampler(evidence: Evidence, table: str, *columns: str) -> dict[str, Any]:
+def _by_sampler(evidence: ClaimEvidence, table: str, *columns: str) -> dict[str, Any]:
     return evidence.tables[table].set_index("sampler")[list(columns)].to_dict("index")
 
 
-def _daggers(evidence: Evidence) -> dict[str, int] | None:
+def _daggers(evidence: ClaimEvidence) -> dict[str, int] | None:
     """How the paper's fixed daggers compare with ours, if this run has the paper's cells."""
     try:
         ours = funnel.daggers(evidence, "joint")

@@ -25,7 +25,7 @@ class NotMeasured(Exception):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ClaimEvidence:
     """Tables by name, and the configuration that made them."""
 
     tables: Mapping[str, pd.DataFrame]
@@ -72,3 +72,6 @@ def _contains(settings: Any, wanted: Any) -> bool:
     if isinstance(wanted, Mapping):
         return all(key in settings and _contains(settings[key], wanted[key]) for key in wanted)
     return bool(settings == wanted)
+
+
+Evidence = ClaimEvidence  # its released name

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from marco_paper.claims import beyond, deblurring, funnel, theorems
-from marco_paper.claims.evidence import Evidence
+from marco_paper.claims.evidence import ClaimEvidence
 from marco_paper.claims.verdicts import judge
 from marco_paper.files import PathLike
 from marco_paper.theory.store import load_tables, read_table
@@ -20,13 +20,13 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 def read_evidence(
     theory: PathLike, csvs: Mapping[str, Iterable[PathLike]], config: Mapping[str, Any]
-) -> Evidence:
+) -> ClaimEvidence:
     """`csvs` names each table of the experiments, and the files that hold its rows."""
     tables = {name: pd.concat(map(read_table, paths)) for name, paths in csvs.items()}
-    return Evidence(load_tables(theory) | tables, config)
+    return ClaimEvidence(load_tables(theory) | tables, config)
 
 
-def judged(evidence: Evidence) -> list[dict[str, Any]]:
+def judged(evidence: ClaimEvidence) -> list[dict[str, Any]]:
     """The paper's claims; and then ours, if the second part was built."""
     sources = {"paper": CLAIMS, "ours": beyond.CLAIMS if "tomography" in evidence.tables else ()}
     return [

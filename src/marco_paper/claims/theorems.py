@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from marco_paper.claims.evidence import Evidence, NotMeasured
+from marco_paper.claims.evidence import ClaimEvidence, NotMeasured
 from marco_paper.claims.verdicts import Claims, Finding, count, number, span
 from marco_paper.theory import bounds
 
@@ -18,7 +18,7 @@ def _at_most_one(ratios: np.ndarray) -> Finding:
     return Finding(f"ratio {span(ratios)}", ratios <= 1 + ROUND_OFF)
 
 
-def _marginal_over_joint(evidence: Evidence, constant: str, **where: str) -> np.ndarray:
+def _marginal_over_joint(evidence: ClaimEvidence, constant: str, **where: str) -> np.ndarray:
     marginal, joint = (
         evidence.column("conditioning", f"{space}_{constant}", **where)
         for space in ("marginal", "joint")
@@ -26,10 +26,10 @@ def _marginal_over_joint(evidence: Evidence, constant: str, **where: str) -> np.
     return marginal / joint
 
 
-def _gaussians(evidence: Evidence) -> Evidence:
+def _gaussians(evidence: ClaimEvidence) -> ClaimEvidence:
     """The targets whose isoperimetric constant has a closed form."""
     is_gaussian = evidence.column("conditioning", "target") != "logcosh"
-    return Evidence({"conditioning": evidence.tables["conditioning"][is_gaussian]}, {})
+    return ClaimEvidence({"conditioning": evidence.tables["conditioning"][is_gaussian]}, {})
 
 
 @CLAIMS.add(
@@ -37,7 +37,7 @@ def _gaussians(evidence: Evidence) -> Evidence:
     paper="Sections 3 and 5",
     rule="both errors ≤ 1e-9 for every kernel",
 )
-def reversibility(evidence: Evidence) -> Finding:
+def reversibility(evidence: ClaimEvidence) -> Finding:
     errors = [evidence.column("kernels", f"{e}_error") for e in ("invariance", "reversibility")]
     return _exact(np.concatenate(errors))
 
@@ -47,7 +47,7 @@ def reversibility(evidence: Evidence) -> Finding:
     paper="Section 2.1",
     rule="variance / bound ≤ 1 for every kernel",
 )
-def variance_bound(evidence: Evidence) -> Finding:
+def variance_bound(evidence: ClaimEvidence) -> Finding:
     return _at_most_one(evidence.column("kernels", "variance_over_bound"))
 
 
@@ -56,7 +56,7 @@ def variance_bound(evidence: Evidence) -> Finding:
     paper="Section 2.1",
     rule="mixing time / bound ≤ 1 for every kernel",
 )
-def gap_mixing_bound(evidence: Evidence) -> Finding:
+def gap_mixing_bound(evidence: ClaimEvidence) -> Finding:
     time, bound = (evidence.column("kernels", c) for c in ("mixing_time", "mixing_time_bound"))
     return _at_most_one(time / bound)
 
@@ -66,7 +66,7 @@ def gap_mixing_bound(evidence: Evidence) -> Finding:
     paper="Lemma 3.1",
     rule="error ≤ 1e-9 at every step and state",
 )
-def factorisation(evidence: Evidence) -> Finding:
+def factorisation(evidence: ClaimEvidence) -> Finding:
     return _exact(evidence.column("peskun", "factorisation_error"))
 
 
@@ -75,7 +75,7 @@ def factorisation(evidence: Evidence) -> Finding:
     paper="Lemma 3.2, Theorem 3.3(a)",
     rule="difference ≤ 1e-9 at every step",
 )
-def total_variation(evidence: Evidence) -> Finding:
+def total_variation(evidence: ClaimEvidence) -> Finding:
     return _exact(evidence.column("peskun", "marco_distance_error"))
 
 
@@ -84,7 +84,7 @@ def total_variation(evidence: Evidence) -> Finding:
     paper="Theorem 3.3(b)",
     rule="finite and equal in every case",
 )
-def mixing_time(evidence: Evidence) -> Finding:
+def mixing_time(evidence: ClaimEvidence) -> Finding:
     marco, on_y = (evidence.column("peskun", f"{s}_mixing_time") for s in ("marco", "marginal"))
     equal = np.isfinite(marco) & (marco == on_y)
     return Finding(f"equal in {count(equal)}", equal)
@@ -95,7 +95,7 @@ def mixing_time(evidence: Evidence) -> Finding:
     paper="Proposition 4.5",
     rule="joint's ψ / marginal's ≤ 1 for every Gaussian",
 )
-def isoperimetry(evidence: Evidence) -> Finding:
+def isoperimetry(evidence: ClaimEvidence) -> Finding:
     return _at_most_one(1 / _marginal_over_joint(_gaussians(evidence), "psi"))
 
 
@@ -105,7 +105,7 @@ def isoperimetry(evidence: Evidence) -> Finding:
     rule="every entry within 4 standard errors; some entry of each target beyond 4 "
     "if the covariance is dropped",
 )
-def hessian_identity(evidence: Evidence) -> Finding:
+def hessian_identity(evidence: ClaimEvidence) -> Finding:
     target, exact, estimate, control, error = (
         evidence.column("hessian", column)
         for column in ("target", "autodiff", "estimate", "without_covariance", "standard_error")
@@ -123,7 +123,7 @@ def hessian_identity(evidence: Evidence) -> Finding:
     paper="Proposition 4.7",
     rule="marginal's L / joint's ≤ 1 and joint's m / marginal's ≤ 1",
 )
-def curvature(evidence: Evidence) -> Finding:
+def curvature(evidence: ClaimEvidence) -> Finding:
     upper, lower = (_marginal_over_joint(evidence, constant) for constant in ("L", "m"))
     return _at_most_one(np.concatenate([upper, 1 / lower]))
 
@@ -133,7 +133,7 @@ def curvature(evidence: Evidence) -> Finding:
     paper="Corollary 4.8",
     rule="marginal's / joint's ≤ 1, for L/m and for L/ψ²",
 )
-def condition_number(evidence: Evidence) -> Finding:
+def condition_number(evidence: ClaimEvidence) -> Finding:
     gaussians = _gaussians(evidence)
     plain = _marginal_over_joint(evidence, "L") / _marginal_over_joint(evidence, "m")
     other = _marginal_over_joint(gaussians, "L") / _marginal_over_joint(gaussians, "psi") ** 2
@@ -145,7 +145,7 @@ def condition_number(evidence: Evidence) -> Finding:
     paper="Lemma 4.10",
     rule="marginal's β / joint's ≤ 1 for every start",
 )
-def warm_start(evidence: Evidence) -> Finding:
+def warm_start(evidence: ClaimEvidence) -> Finding:
     marginal, joint = (evidence.column("warm_start", space) for space in ("marginal", "joint"))
     return _at_most_one(marginal / joint)
 
@@ -155,7 +155,7 @@ def warm_start(evidence: Evidence) -> Finding:
     paper="Theorem 4.11",
     rule="MarCo's / joint's < 1 for every Gaussian",
 )
-def mixing_bound(evidence: Evidence) -> Finding:
+def mixing_bound(evidence: ClaimEvidence) -> Finding:
     gaussians = _gaussians(evidence)
 
     def bound(space: str) -> np.ndarray:
@@ -168,7 +168,7 @@ def mixing_bound(evidence: Evidence) -> Finding:
     return Finding(f"ratio {span(ratios)}", ratios < 1)
 
 
-def slope(evidence: Evidence, sweep: str, sampler: str, column: str) -> float:
+def slope(evidence: ClaimEvidence, sweep: str, sampler: str, column: str) -> float:
     """The log-log slope of a mixing time, measured or bound, along a sweep."""
     size, steps = (
         np.log(evidence.column("mixing", c, sweep=sweep, sampler=sampler)) for c in (sweep, column)
@@ -181,7 +181,7 @@ def slope(evidence: Evidence, sweep: str, sampler: str, column: str) -> float:
     paper="Section 4.3",
     rule="each log-log slope ≤ the bound's + 0.15; MarCo never the slower",
 )
-def mixing_growth(evidence: Evidence) -> Finding:
+def mixing_growth(evidence: ClaimEvidence) -> Finding:
     excess = np.array(
         [
             slope(evidence, sweep, sampler, "measured") - slope(evidence, sweep, sampler, "bound")
@@ -200,7 +200,7 @@ def mixing_growth(evidence: Evidence) -> Finding:
     paper="Proposition 5.1",
     rule="no off-diagonal entry below one-block's by over 1e-9",
 )
-def peskun_order(evidence: Evidence) -> Finding:
+def peskun_order(evidence: ClaimEvidence) -> Finding:
     smallest, largest = (evidence.column("peskun", f"{e}_excess") for e in ("smallest", "largest"))
     measured = f"differences {span(np.r_[smallest, largest])}"
     return Finding(measured, smallest >= -ROUND_OFF)
@@ -211,7 +211,7 @@ def peskun_order(evidence: Evidence) -> Finding:
     paper="Theorem 5.2",
     rule="one-block's / MarCo's ≤ 1 in every case",
 )
-def spectral_gap(evidence: Evidence) -> Finding:
+def spectral_gap(evidence: ClaimEvidence) -> Finding:
     return _at_most_one(1 / evidence.column("peskun", "gap_ratio"))
 
 
@@ -220,7 +220,7 @@ def spectral_gap(evidence: Evidence) -> Finding:
     paper="Abstract, Section 1",
     rule="over 1% larger in some case on the finest grid",
 )
-def spectral_gap_strict(evidence: Evidence) -> Finding:
+def spectral_gap_strict(evidence: ClaimEvidence) -> Finding:
     finest = evidence.column("refinement", "y_points").max()
     excess = evidence.column("refinement", "gap_ratio", y_points=finest).max() - 1
     return Finding(f"at most {100 * excess:.2f}% larger", excess > 0.01)
@@ -231,7 +231,7 @@ def spectral_gap_strict(evidence: Evidence) -> Finding:
     paper="Theorem 5.2",
     rule="MarCo's / one-block's ≤ 1, at its largest over all functions",
 )
-def asymptotic_variance(evidence: Evidence) -> Finding:
+def asymptotic_variance(evidence: ClaimEvidence) -> Finding:
     return _at_most_one(evidence.column("peskun", "largest_variance_ratio"))
 
 
@@ -240,7 +240,7 @@ def asymptotic_variance(evidence: Evidence) -> Finding:
     paper="Section 6.2",
     rule="at σ = 3, d = 1: mass 1 and mean of y 0, each ±1e-6",
 )
-def funnel_potential(evidence: Evidence) -> Finding:
+def funnel_potential(evidence: ClaimEvidence) -> Finding:
     mass, mean = (evidence.value("potentials", c, version="printed") for c in ("mass", "y_mean"))
     measured = f"mass {number(mass)}, mean of y {number(mean)}"
     return Finding(measured, max(abs(mass - 1), abs(mean)) <= 1e-6)
@@ -251,7 +251,7 @@ def funnel_potential(evidence: Evidence) -> Finding:
     paper="Section 6.2",
     rule="the paper's formula at x = 0, and a constant marginal curvature, to 1e-9",
 )
-def funnel_condition(evidence: Evidence) -> Finding:
+def funnel_condition(evidence: ClaimEvidence) -> Finding:
     smallest, largest, formula, marginal = (
         evidence.column("funnel_hessian", column, x=0)
         for column in ("smallest", "largest", "paper_condition", "marginal")
@@ -264,7 +264,7 @@ def funnel_condition(evidence: Evidence) -> Finding:
     paper="Section 6.2",
     rule="no eigenvalue of the Hessian below -1e-9",
 )
-def funnel_log_concavity(evidence: Evidence) -> Finding:
+def funnel_log_concavity(evidence: ClaimEvidence) -> Finding:
     smallest = evidence.column("funnel_hessian", "smallest")
     convex = smallest >= -ROUND_OFF
     return Finding(f"a negative eigenvalue at {count(~convex)} points", convex)

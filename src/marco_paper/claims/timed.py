@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marco_paper.claims.evidence import Evidence, NotMeasured
+from marco_paper.claims.evidence import ClaimEvidence, NotMeasured
 from marco_paper.claims.verdicts import Finding, span
 
 
 class Times(NamedTuple):
     """The times that a claim rests on: one column of a table, in the rows of some samplers."""
 
-    evidence: Evidence
+    evidence: ClaimEvidence
     table: str
     column: str
     samplers: Sequence[str]

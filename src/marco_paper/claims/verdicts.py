@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marco_paper.claims.evidence import Evidence, NotMeasured
+from marco_paper.claims.evidence import ClaimEvidence, NotMeasured
 
 REPRODUCED, NOT_REPRODUCED, HARDWARE = "reproduced", "not reproduced", "hardware-dependent"
 HELD, EXCEEDED, IN_PART = "as stated", "exceeded", "in part"
@@ -21,7 +21,7 @@ class Finding(NamedTuple):
     comparable: bool = True  # false for times that say nothing of the claim
 
 
-Check = Callable[[Evidence], Finding]
+Check = Callable[[ClaimEvidence], Finding]
 
 
 class Claim(NamedTuple):
@@ -55,7 +55,7 @@ class Judgement(NamedTuple):
     outcome: str = NOT_TESTED
 
 
-def judge(claim: Claim, evidence: Evidence) -> Judgement:
+def judge(claim: Claim, evidence: ClaimEvidence) -> Judgement:
     """A claim that this run could not test is `not reproduced`, and `measured` says why."""
     try:
         # A stuck chain has ESS 0. The ratios that follow are inf or NaN, and lie in no range.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from marco_paper.claims import theorems
-from marco_paper.claims.evidence import Evidence
+from marco_paper.claims.evidence import ClaimEvidence
 from marco_paper.claims.verdicts import REPRODUCED, judge
 from marco_paper.theory import bounds, finite
 from marco_paper.theory.grids import grids
@@ -16,7 +16,7 @@ FIT_LEVEL = 0.001  # a transition test fails below this p-value
 
 
 def values(tables: Tables) -> dict[str, Any]:
-    evidence = Evidence(tables, {})
+    evidence = ClaimEvidence(tables, {})
     return {
         "held": {c.id: judge(c, evidence).verdict == REPRODUCED for c in theorems.CLAIMS},
         "round_off": theorems.ROUND_OFF,
@@ -111,7 +111,7 @@ def _hessian(table: pd.DataFrame) -> list[dict[str, Any]]:
     return rows
 
 
-def _mixing(evidence: Evidence) -> dict[str, Any]:
+def _mixing(evidence: ClaimEvidence) -> dict[str, Any]:
     slopes = {
         sweep: {
             sampler: [theorems.slope(evidence, sweep, sampler, c) for c in ("measured", "bound")]

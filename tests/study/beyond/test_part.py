@@ -9,7 +9,7 @@ from workflow.support import ROOT, SCHEMA, configured
 from marco_paper.beyond import presentation
 from marco_paper.beyond.names import SAMPLERS
 from marco_paper.claims import beyond, table
-from marco_paper.claims.evidence import Evidence
+from marco_paper.claims.evidence import ClaimEvidence
 from marco_paper.config import load_config
 from marco_paper.errors import StudyError
 from marco_paper.files import read_json, write_json
@@ -61,7 +61,7 @@ def tables():
 
 
 def judged(tables, smoke=False):
-    return {row["id"]: row for row in table.judged(Evidence(tables, {"smoke": smoke}))}
+    return {row["id"]: row for row in table.judged(ClaimEvidence(tables, {"smoke": smoke}))}
 
 
 def change(tables, name, rows, column, value):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from marco_paper.claims import table
-from marco_paper.claims.evidence import Evidence
+from marco_paper.claims.evidence import ClaimEvidence
 from marco_paper.claims.verdicts import HARDWARE, NOT_REPRODUCED, REPRODUCED, judge, number
 from marco_paper.errors import StudyError
 from marco_paper.files import write_csv
@@ -96,7 +96,9 @@ def test_a_missing_value_column_or_table_is_never_reproduced(claim, evidence):
     change(evidence, name, rows, dict.fromkeys(values, np.nan))
     whole = evidence.tables[name]
     for damaged in (whole, whole.drop(columns=list(values)), whole[:0], pd.DataFrame()):
-        found = judge(BY_ID[claim], Evidence({**evidence.tables, name: damaged}, evidence.config))
+        found = judge(
+            BY_ID[claim], ClaimEvidence({**evidence.tables, name: damaged}, evidence.config)
+        )
         assert (found.verdict, found.tested) == (NOT_REPRODUCED, False)
         assert found.measured.startswith("not tested")
 

@@ -5,7 +5,7 @@ import pytest
 
 import marco
 from marco_paper.claims import theorems
-from marco_paper.claims.evidence import Evidence
+from marco_paper.claims.evidence import ClaimEvidence
 from marco_paper.claims.verdicts import REPRODUCED, judge
 from marco_paper.theory import finite, matrices, transitions
 from marco_paper.theory.grids import grids
@@ -26,7 +26,7 @@ ON_THE_GRID = {
 
 
 def failures(**replaced):
-    evidence = Evidence(finite.tables(SMALL, 0, {**matrices.SAMPLERS, **replaced}), {})
+    evidence = ClaimEvidence(finite.tables(SMALL, 0, {**matrices.SAMPLERS, **replaced}), {})
     claims = [claim for claim in theorems.CLAIMS if claim.id in ON_THE_GRID]
     assert len(claims) == len(ON_THE_GRID)
     return {claim.id for claim in claims if judge(claim, evidence).verdict != REPRODUCED}
