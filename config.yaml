@@ -13,7 +13,7 @@ smoke: false
 keep_old_draws: false
 
 # first builds the reproduction alone, and both adds the experiments beyond the paper. auto is both,
-# but for an output folder of release 0.1.0 whose draws are kept.
+# but for an output folder without recipes whose draws are kept.
 parts: auto
 
 sampling:

@@ -1,5 +1,6 @@
 """The files that set the study up elsewhere: for conda, for pip and for GitHub Actions."""
 
+import re
 import shutil
 import subprocess
 import tomllib
@@ -7,6 +8,7 @@ import tomllib
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from packaging.version import Version
 from workflow.support import ROOT, workspace
 
 ACTION = ROOT / ".github/workflows/smoke.yml"
@@ -44,3 +46,16 @@ def test_the_action_builds_the_smoke_paper_and_keeps_its_pdf():
 def test_actionlint_accepts_the_action():
     done = subprocess.run(["actionlint", ACTION], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
+
+
+@pytest.mark.parametrize(
+    "name", ["jax", "numpyro", "pymc", "pytensor", "snakemake", "snakemake-executor-plugin-slurm"]
+)
+def test_a_package_whose_insides_we_touch_is_capped_at_its_newest_pin(name):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    lines = sum(project["optional-dependencies"].values(), project["dependencies"])
+    ranges = [line.specifier for line in map(Requirement, lines) if line.name == name]
+    pins = re.findall(rf"^{name}==(\S+)", (ROOT / "constraints.txt").read_text(), re.M)
+    newest = max(map(Version, pins))
+    assert all(pin in allowed for pin in pins for allowed in ranges)
+    assert any(f"{newest.major}.{newest.minor + 1}" not in allowed for allowed in ranges)
