@@ -1,4 +1,4 @@
-name: Smoke build
+name: Smoke build and newest packages
 
 on:
   push:
@@ -40,3 +40,16 @@ jobs:
         with:
           name: logs
           path: results/smoke/logs
+
+  newest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.13"
+      - name: Test the library on the newest JAX, PyMC and ArviZ
+        run: make test-newest

@@ -5,9 +5,9 @@ from workflow.support import SMOKE, TINY, snakemake, workspace
 
 
 @pytest.fixture(scope="session")
-def compiled(tmp_path_factory):
+def compiled(compilation_cache):
     """The environment in which builds share their programs."""
-    return {"JAX_COMPILATION_CACHE_DIR": str(tmp_path_factory.mktemp("programs"))}
+    return {"JAX_COMPILATION_CACHE_DIR": str(compilation_cache)}
 
 
 @pytest.fixture(scope="session")

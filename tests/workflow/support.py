@@ -19,6 +19,10 @@ ROOT = Path(__file__).parents[2]
 SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
 SMOKE = "results/smoke"
 TINY = ["--config", "funnel={scaling: {sigmas: [3], dims: [2]}}", "theory={draws: 100}"]
+DEBLURRING = {"sample_deblurring", "time_deblurring"}
+SAMPLING = DEBLURRING | {"sample_funnel", "sample_funnel_grid"}
+HEAVY = SAMPLING | {"blur_image", "diagnose_pixels", "theory", "calibration", "recovery"}
+HEAVY |= {"restore_photographs", "sample_tomography", "sample_inexact", "sample_counts"}
 
 # Snakemake's SLURM plugin queries the controller at every start. Keep it from any but our own.
 os.environ["SLURM_CONF"] = os.devnull

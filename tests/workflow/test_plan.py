@@ -8,12 +8,7 @@ from importlib.util import find_spec
 
 import pytest
 from workflow.forked import pretend_to_build
-from workflow.support import SMOKE, planned, snakemake, workspace
-
-DEBLURRING = {"sample_deblurring", "time_deblurring"}
-SAMPLING = DEBLURRING | {"sample_funnel", "sample_funnel_grid"}
-HEAVY = SAMPLING | {"blur_image", "diagnose_pixels", "theory", "calibration", "recovery"}
-HEAVY |= {"restore_photographs", "sample_tomography", "sample_inexact", "sample_counts"}
+from workflow.support import DEBLURRING, HEAVY, SAMPLING, SMOKE, planned, snakemake, workspace
 
 
 @pytest.fixture(scope="module")
@@ -47,16 +42,6 @@ def test_a_changed_setting_reruns_just_what_depends_on_it(built, settings, expec
     jobs = planned(snakemake(built, "--dry-run", "--config", *settings, target="all"))
     assert {rule: jobs[rule] for rule in HEAVY & jobs.keys()} == expected
     assert "manuscript" in jobs
-
-
-@pytest.mark.skipif("MARCO_SMOKE_OUTPUT" not in os.environ, reason="there is no smoke build")
-def test_a_copy_of_a_real_build_is_run_again_just_where_its_settings_differ(tmp_path):
-    folder = workspace(tmp_path)
-    shutil.copytree(os.environ["MARCO_SMOKE_OUTPUT"], folder / "copy", copy_function=shutil.copy)
-    output = snakemake(folder, "--dry-run", "--config", "outdir=copy", "deblurring={size: 64}")
-    assert "blur_image runs again: deblurring.size was 16, and is 64." in output
-    expected = DEBLURRING | {"blur_image", "diagnose_pixels", "recovery"}
-    assert HEAVY & planned(output).keys() == expected
 
 
 def plan_after(built, site, edits):

@@ -59,3 +59,16 @@ def test_a_package_whose_insides_we_touch_is_capped_at_its_newest_pin(name):
     newest = max(map(Version, pins))
     assert all(pin in allowed for pin in pins for allowed in ranges)
     assert any(f"{newest.major}.{newest.minor + 1}" not in allowed for allowed in ranges)
+
+
+@pytest.mark.parametrize("failing", [None, 0, 1, 2])
+def test_commands_side_by_side_all_print_and_any_failure_counts(tmp_path, failing):
+    # Each waits for the others, so one after another they would not end.
+    meet = "touch {0}; until [ -e 0 -a -e 1 -a -e 2 ]; do sleep 0.01; done; echo ran {0}; exit {1}"
+    commands = [f"sh -c '{meet.format(i, int(i == failing))}'" for i in range(3)]
+    done = subprocess.run(
+        [ROOT / ".ci/beside", *commands], cwd=tmp_path, capture_output=True, text=True, timeout=120
+    )
+    assert sorted(done.stdout.splitlines()) == ["ran 0", "ran 1", "ran 2"]
+    assert done.returncode == (failing is not None)
+    assert done.stderr == ("" if failing is None else f"Failed: {commands[failing]}\n")
