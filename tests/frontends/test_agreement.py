@@ -17,6 +17,7 @@ from pytensor.graph import Apply, Op
 from scipy import stats
 
 import marco
+from marco.runtime._constants import own_constants
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compilation"),
@@ -135,7 +136,7 @@ def test_a_generated_numpyro_model_has_numpyros_density(seed):
         return {n: dist.biject_to(s["fn"].support).inv(s["value"]) for n, s in latent.items()}
 
     model = marco.from_numpyro(generated_numpyro, seed)
-    with jax.enable_x64(True), marco.runtime._constants.own_constants():
+    with jax.enable_x64(True), own_constants():
         shapes = {name: like.shape for name, like in jax.eval_shape(unconstrained).items()}
         expected = jax.jit(lambda point: -potential_energy(generated_numpyro, (seed,), {}, point))
         assert_joint_is(model, expected, shapes)

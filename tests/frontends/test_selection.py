@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import sample
 from support.checks import assert_mean
-from support.intercepts import DOSE, GROUP, RESPONSE, intercepts
+from support.intercepts import DOSE, GROUP, POINT, RESPONSE, intercepts, log_marginal
 from support.oracle import assert_marginal_is_exact, numpyro_density, some_y
 
 import marco
@@ -15,7 +15,9 @@ pytestmark = [pytest.mark.usefixtures("quick_compilation"), pytest.mark.filterwa
 
 
 def test_the_summary_has_the_sites_the_structure_and_the_solver():
-    assert str(marco.from_numpyro(intercepts)).splitlines() == [
+    model = marco.from_numpyro(intercepts)
+    assert float(model.log_marginal(POINT)) == pytest.approx(log_marginal(**POINT), abs=1e-9)
+    assert str(model).splitlines() == [
         "MarCo model, from NumPyro",
         "  marginalised: a[8], slope",
         "  sampled: noise, tau",

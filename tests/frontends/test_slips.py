@@ -12,7 +12,7 @@ from numpyro import handlers, sample
 from support.intercepts import DOSE, GROUP, POINT, RESPONSE, intercepts, log_marginal
 
 import marco
-from marco.frontends.numpyro import _from_numpyro
+from marco.frontends.numpyro._from_numpyro import trace_model
 
 pytestmark = [pytest.mark.usefixtures("quick_compilation"), pytest.mark.filterwarnings("error")]
 
@@ -24,23 +24,19 @@ def marginal(program, *data, **options):
     return float(marco.from_numpyro(program, *data, **options).log_marginal(POINT))
 
 
-@pytest.fixture
-def joint(monkeypatch):
+def joint(program, *data):
     """The traced density at one point, for tests of what comes before the algebra."""
-
-    def evaluate(traced, names):
+    with jax.enable_x64(True):
+        traced = trace_model(program, data, {}, None)
         point = [np.cos(np.arange(a.size)).reshape(a.shape) for a in traced.like.values()]
         density = traced.density(())
-        return float(
-            sum(jax.jit(lambda: jax.core.eval_jaxpr(density.jaxpr, density.consts, *point))())
-        )
-
-    monkeypatch.setattr(_from_numpyro, "derive_model", evaluate)
-    return marco.from_numpyro
+        terms = jax.jit(lambda: jax.core.eval_jaxpr(density.jaxpr, density.consts, *point))()
+        return float(np.sum(jax.device_get(terms)))
 
 
-def test_the_control_is_exact():
-    assert marginal(intercepts) == pytest.approx(log_marginal(**POINT), abs=1e-9)
+@pytest.fixture(scope="module")
+def control():
+    return pytest.approx(joint(intercepts), abs=1e-10)
 
 
 @pytest.mark.slow
@@ -86,8 +82,8 @@ class OnlyData(handlers.Messenger):
         tuple(map(xarray.DataArray, (GROUP, DOSE, RESPONSE))),
     ],
 )
-def test_columns_of_any_kind_read_like_arrays(joint, data):
-    assert joint(intercepts, *data) == pytest.approx(joint(intercepts), abs=1e-10)
+def test_columns_of_any_kind_read_like_arrays(control, data):
+    assert joint(intercepts, *data) == control
 
 
 @pytest.mark.parametrize(
@@ -101,8 +97,8 @@ def test_columns_of_any_kind_read_like_arrays(joint, data):
         (lambda sizes: intercepts(np.repeat(np.arange(8), (sizes + sizes)[1])), [6]),
     ],
 )
-def test_so_do_frames_and_models_written_for_them(joint, program, data):
-    assert joint(program, data) == pytest.approx(joint(intercepts), abs=1e-10)
+def test_so_do_frames_and_models_written_for_them(control, program, data):
+    assert joint(program, data) == control
 
 
 @pytest.mark.parametrize(
@@ -116,6 +112,12 @@ def test_so_do_frames_and_models_written_for_them(joint, program, data):
 def test_a_bad_column_is_named(group, words):
     with pytest.raises(ValueError, match=words):
         marginal(intercepts, group)
+
+
+def test_a_column_that_is_not_an_argument_gets_a_hint():
+    with pytest.raises((TypeError, IndexError)) as caught:
+        joint(lambda: intercepts(FRAME.group))
+    assert "as an argument" in caught.value.__notes__[-1]
 
 
 def observe(distribution, data):
@@ -133,7 +135,7 @@ def observe(distribution, data):
         observe(lambda x: dist.Normal(x).mask(np.ones((3, 1), bool)), np.ones(3)),
     ],
 )
-def test_broadcasting_that_repeats_the_data_is_refused(joint, program):
+def test_broadcasting_that_repeats_the_data_is_refused(program):
     with pytest.raises(ValueError, match=r"broadcast to \((48, 48|3, 3)\).*ravel"):
         joint(program)
 
@@ -147,7 +149,7 @@ def test_broadcasting_that_repeats_the_data_is_refused(joint, program):
         (lambda x: dist.Normal(0 * x[:, None]).mask(np.eye(3, dtype=bool)), np.zeros(3), 3),
     ],
 )
-def test_broadcasting_that_does_not_is_valid(joint, distribution, data, count):
+def test_broadcasting_that_does_not_is_valid(distribution, data, count):
     expected = -(np.sum(np.cos(np.arange(3)) ** 2) + (3 + count) * np.log(2 * np.pi)) / 2
     assert joint(observe(distribution, data)) == pytest.approx(expected)
 
@@ -182,13 +184,13 @@ def test_a_zero_sum_normal_is_gaussian():
     assert np.abs(a.sum(axis=-1)).max() < 1e-12 < a.std()
 
 
-def test_a_random_density_is_refused_but_an_optional_key_is_not(joint):
+def test_a_random_density_is_refused_but_an_optional_key_is_not(control):
     with pytest.raises(ValueError, match=r"prng_key.*no marginal"):
         joint(lambda: intercepts(dose=jax.random.normal(numpyro.prng_key(), (48,))))
-    assert joint(lambda: (numpyro.prng_key(), intercepts())) == joint(intercepts)
+    assert joint(lambda: (numpyro.prng_key(), intercepts())) == control
 
 
-def test_a_constant_parameter_is_still_validated(joint):
+def test_a_constant_parameter_is_still_validated():
     with pytest.raises(ValueError, match="invalid scale"):
         joint(observe(lambda x: dist.Normal(x, -1.0), np.ones(3)))
 

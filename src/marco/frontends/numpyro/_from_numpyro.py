@@ -46,32 +46,28 @@ def from_numpyro(
         raise ImportError(
             "`from_numpyro` needs NumPyro. Install it with `pip install 'marco-mcmc[numpyro]'`."
         )
-    from marco.frontends.numpyro._sites import describe
-
     if not callable(model):
         raise TypeError(f"`model` is a {type(model).__name__}. Pass the model's function.")
-    names, (places, defaults) = requested(marginalize), _parameters(model, len(args))
-
-    def trace(arguments: dict[str, Any]) -> Traced:
-        keywords = {name: arguments[name] for name in kwargs}
-        bound = partial(model, *(arguments[place] for place in places), **keywords)
-        description = describe(bound)._replace(arguments=defaults | arguments)
-        check_sites(description, names)
-        return Traced(description)
-
-    given = dict(zip(places, args, strict=True)) | kwargs
+    names = requested(marginalize)
     with LIBRARY_LOCK, working():
-        return derive_model(_first_reading(trace, model, given), names)
+        return derive_model(trace_model(model, args, kwargs, names), names)
 
 
-def _first_reading(
-    trace: Callable[[dict[str, Any]], Traced], model: Callable[..., Any], given: dict[str, Any]
+def trace_model(
+    model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], names: list[str] | None
 ) -> Traced:
     """The arguments as given come first, since a model may be written for pandas or for lists."""
-    failures = []
+    from marco.frontends.numpyro._sites import describe
+
+    places, defaults = _parameters(model, len(args))
+    given, failures = dict(zip(places, args, strict=True)) | kwargs, []
     for arguments in itertools.chain([given], readings(given)):
+        keywords = {name: arguments[name] for name in kwargs}
+        bound = partial(model, *(arguments[place] for place in places), **keywords)
         try:
-            return trace(arguments)
+            description = describe(bound)._replace(arguments=defaults | arguments)
+            check_sites(description, names)
+            return Traced(description)
         except Exception as error:  # the user's code may raise anything on a type it cannot use
             failures.append(error)
     # A model that asks for `.values` fails on arrays, but that is not what went wrong first.
