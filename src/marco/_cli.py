@@ -13,7 +13,7 @@ from marco.imaging._deblur import Written, check_options, deblur_file
 from marco.imaging._pixels import MAX_SIDE, MIN_SIDE
 from marco.imaging.files._read import KINDS
 from marco.imaging.files._write import folders_for
-from marco.imaging.model._blurs import FAMILIES
+from marco.imaging.model.spectral._blurs import FAMILIES
 from marco.imaging.report._wording import all_warnings, describe, printable
 
 _PARAMETERS = {

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from marco.imaging.model import _conditional, _restore
+from marco.imaging.model import _restore
+from marco.imaging.model.conditional import _moments
 
 
 def gaussian_draws(fit, seed, progress):
@@ -16,12 +17,13 @@ def gaussian_draws(fit, seed, progress):
 def without_chains(monkeypatch):
     """Replace MCMC by the Laplace approximation, for tests of what comes before and after it."""
     monkeypatch.setattr(_restore, "sample_parameters", gaussian_draws)
+    monkeypatch.setattr(_restore, "_AVERAGED_DRAWS", 12)
 
 
 @pytest.fixture
 def few_probes(monkeypatch):
     """A rougher sd in the holes, for tests that do not look at it closely."""
-    monkeypatch.setattr(_conditional, "MOST_PROBES", 8)
+    monkeypatch.setattr(_moments, "MOST_PROBES", 8)
 
 
 @pytest.fixture

@@ -2,6 +2,8 @@
 
 import json
 import os
+import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -17,7 +19,9 @@ from support.pictures import BLUR, as_bytes, scene
 
 import marco
 from marco._cli import main
+from marco.imaging import _deblur
 from marco.imaging.files import _write
+from marco.imaging.model._restore import restore
 from marco.imaging.report import _page
 from marco_paper.restoration.scenes import gain
 
@@ -42,8 +46,20 @@ def photo(tmp_path):
     return tmp_path / "photo.png"
 
 
+RESTORED = {}
+
+
 @pytest.fixture
 def quickly(without_chains, monkeypatch):
+    """No report, and no picture restored twice with the same settings: files are the subject."""
+
+    def restore_once(image, request):
+        key = pickle.dumps((image, request._replace(blurs=[blur.name for blur in request.blurs])))
+        if key not in RESTORED:
+            RESTORED[key] = restore(image, request)
+        return RESTORED[key]
+
+    monkeypatch.setattr(_deblur, "restore", restore_once)
     monkeypatch.setattr(_page, "render_report", lambda *_: "")
 
 
@@ -54,7 +70,8 @@ def test_the_installed_command_from_start_to_finish(tmp_path):
     command = [Path(sys.executable).with_name("marco"), "deblur", "Été 1.PNG", "-o", "new/out put"]
     terminal, screen = os.openpty()
     pytest.importorskip("termios").tcsetwinsize(screen, (24, 80))
-    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=screen) as process:
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=screen, **options) as process:
         os.close(screen)
         drawn = b""
         with open(terminal, "rb", buffering=0) as display:  # noqa: PTH123
@@ -66,6 +83,10 @@ def test_the_installed_command_from_start_to_finish(tmp_path):
         printed = process.stdout.read().decode()
     assert process.returncode == 0, drawn
     assert b"Fitting" in drawn and b"%|" in drawn and b"Warning" not in drawn
+    # Importing marco loads no reader and no plotting. Each import is listed as it ends.
+    imported = re.findall(r"import time:.*\| +(\S+)", drawn.decode())
+    early = {name.partition(".")[0] for name in imported[: imported.index("marco")]}
+    assert "jax" in early and not early & {"PIL", "tifffile", "imagecodecs", "astropy"}
 
     out = tmp_path / "new/out put"
     assert set(contents(out)) == FILES
@@ -85,17 +106,11 @@ def test_the_installed_command_from_start_to_finish(tmp_path):
     assert "converged" in printed and "new/out put" in printed
 
 
-@pytest.mark.slow
-def test_importing_marco_loads_no_reader_and_no_plotting():
-    code = (
-        "import marco, sys; print({'PIL', 'tifffile', 'imagecodecs', 'astropy'} & set(sys.modules))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
-
-
 @pytest.mark.parametrize("mode", ["L", "LA", "RGB", "RGBA"])
 def test_the_results_have_the_inputs_channels(quickly, tmp_path, mode):
-    picture = Image.fromarray(as_bytes(scene(colour=True).observed[:81])).convert(mode.strip("A"))
+    picture = Image.fromarray(as_bytes(scene(64, colour=True).observed[:57])).convert(
+        mode.strip("A")
+    )
     expected = marco.deblur(np.asarray(picture), blur="gaussian")
     if mode.endswith("A"):
         picture.putalpha(Image.linear_gradient("L").resize(picture.size))

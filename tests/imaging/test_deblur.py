@@ -15,6 +15,10 @@ from marco_paper.restoration.cases import CASES, Case
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
+# For tests in which the choice of a family plays no part.
+deblur_gaussian = functools.partial(marco.deblur, blur="gaussian")
+
+
 def means(result, *names):
     return np.array([result.parameters[name]["mean"] for name in names])
 
@@ -72,7 +76,7 @@ class TestAroundTheChains:
     def test_the_borders_do_not_ring(self):
         ramp = np.linspace(0, 5, 160)  # opposite borders differ by many times the contrast
         given = scene(160)
-        result = marco.deblur(given.observed + ramp)
+        result = deblur_gaussian(given.observed + ramp)
         error = result.mean - given.truth - ramp
         rim = np.ones(error.shape, bool)
         rim[4:-4, 4:-4] = False
@@ -101,13 +105,13 @@ class TestAroundTheChains:
     def test_grey_stored_as_rgba_is_grey_with_its_alpha_kept(self):
         grey = scene().observed
         alpha = np.random.default_rng(0).random(grey.shape)
-        plain, stored = marco.deblur(grey), marco.deblur(np.dstack([grey, grey, grey, alpha]))
+        plain, stored = deblur_gaussian(grey), deblur_gaussian(np.dstack([grey, grey, grey, alpha]))
         np.testing.assert_allclose(stored.mean, np.dstack([plain.mean] * 3 + [alpha]), atol=1e-5)
         np.testing.assert_allclose(stored.std, np.dstack([plain.std] * 3 + [0 * alpha]), rtol=1e-4)
         assert stored.parameters["noise_sd"] == pytest.approx(plain.parameters["noise_sd"], 1e-4)
 
     def test_an_empty_channel_stays_empty(self):
-        result = marco.deblur(scene(colour=True).observed * [1, 1, 0])
+        result = deblur_gaussian(scene(colour=True).observed * [1, 1, 0])
         assert max(abs(result.mean[..., 2]).max(), result.std[..., 2].max()) < 1e-9
         assert result.parameters["noise_sd"]["mean"] == pytest.approx(NOISE_SD, rel=0.05)
 
@@ -142,15 +146,15 @@ class TestAroundTheChains:
         np.testing.assert_allclose(fixed.std, free.std, rtol=0.1)
 
     def test_draws_scatter_about_the_mean_by_the_sd(self):
-        result = marco.deblur(scene(80, colour=True).observed)
+        result = deblur_gaussian(scene(80, colour=True).observed)
         scores = np.array([(draw - result.mean) / result.std for draw in result.draws(12)])
         squares = np.mean(scores**2, axis=(1, 2, 3))
         assert abs(squares.mean() - 1) < 4 * squares.std(ddof=1) / np.sqrt(len(squares))
 
     def test_a_stack_gives_each_plane_its_own_result(self):
         planes = np.stack([scene(80).observed, scene(80).observed.T])
-        _, second = marco.deblur(planes, planes=True)
-        np.testing.assert_array_equal(second.mean, marco.deblur(planes[1]).mean)
+        _, second = deblur_gaussian(planes, planes=True)
+        np.testing.assert_array_equal(second.mean, deblur_gaussian(planes[1]).mean)
 
     def test_the_seed_decides_the_result_and_the_input_is_left_alone(self):
         observed = scene().observed

@@ -178,7 +178,7 @@ def test_channels_have_their_own_blurs_and_keep_their_pixel_size(tmp_path, monke
     planes = np.stack([seen_through(gaussian(sd), SHARP).observed for sd in (1.2, 2.4)])
     options = {"imagej": True, "resolution": (10, 10), "metadata": {"axes": "CYX", "unit": "um"}}
     tifffile.imwrite(tmp_path / "in.tif", (4095 * planes.clip(0, 1)).astype(np.uint16), **options)
-    assert main(["deblur", str(tmp_path / "in.tif"), "-o", str(tmp_path)]) == 0
+    assert main(["deblur", str(tmp_path / "in.tif"), "-o", str(tmp_path), "--blur=gaussian"]) == 0
     found = json.loads((tmp_path / "summary.json").read_text("utf-8"))["planes"]
     for plane, sd in zip(found, (1.2, 2.4), strict=True):
         assert plane["parameters"]["s1"]["mean"] == pytest.approx(sd, rel=0.1)

@@ -187,6 +187,12 @@ def test_a_mask_is_never_overwritten(tmp_path, capfd, good):
     assert "overwritten" in refusal(capfd, good, "-o", tmp_path, "--mask", mask)
 
 
+def test_a_stack_as_a_psf_has_its_own_cure(tmp_path, capfd, good):
+    BAD_FILES["z-stack"][0](psf := tmp_path / "psf.tif")
+    message = refusal(capfd, good, "-o", tmp_path / "out", "--psf", psf)
+    assert "z-stack" in message and "in focus" in message and "--planes" not in message
+
+
 def test_an_unusable_output_folder_is_refused(tmp_path, capfd, good):
     assert "not a writable folder" in refusal(capfd, good, "-o", good)
     assert "not a writable folder" in refusal(capfd, good, "-o", good / "out")

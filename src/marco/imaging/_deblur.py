@@ -14,6 +14,7 @@ from marco.core._arguments import listed, whole
 from marco.core._warnings import ConvergenceWarning
 from marco.imaging._pixels import (
     Levels,
+    UnusableImage,
     array_axes,
     by_plane,
     check_layout,
@@ -23,10 +24,10 @@ from marco.imaging._pixels import (
 from marco.imaging.files import _write
 from marco.imaging.files._picture import Picture
 from marco.imaging.files._read import read_picture
-from marco.imaging.model._blurs import FAMILIES, GAUSSIAN
-from marco.imaging.model._psf import Psf, clean_psf, measured
 from marco.imaging.model._restoration import Restoration
 from marco.imaging.model._restore import Request, restore
+from marco.imaging.model.spectral._blurs import FAMILIES, GAUSSIAN
+from marco.imaging.model.spectral._psf import Psf, clean_psf, measured
 from marco.imaging.report._wording import Plane, printable, summary
 from marco.runtime._runtime import one_blas_thread
 
@@ -58,7 +59,7 @@ def deblur(  # type: ignore[misc]
 ) -> Restoration | list[Restoration]:
     """Infer an image's blur and noise, and restore it with error bars.
 
-    Every parameter left as None is inferred. Each reason to doubt the result is also issued
+    Every parameter left as None is inferred. Each of the result's warnings is also issued
     through `warnings`.
 
     Args:
@@ -118,7 +119,7 @@ def check_options(
     whole("seed", seed, 0, bits=32)
     if not isinstance(blur, str) or blur not in ("auto", *FAMILIES):
         raise ValueError(f"Unknown blur {blur!r}. Choose from {listed(['auto', *FAMILIES])}.")
-    widths = [name for name in GAUSSIAN.laws if fixed[name] is not None]
+    widths = [name for name in GAUSSIAN.priors if fixed[name] is not None]
     if psf is not None and (widths or blur != "auto"):
         raise ValueError(f"A PSF is the whole blur, so leave out `{[*widths, 'blur'][0]}`.")
     if widths and blur not in ("auto", "gaussian"):
@@ -150,12 +151,11 @@ def _planes_of(name: str, given: Any) -> list[np.ndarray]:
     is_file = isinstance(given, str | os.PathLike)
     try:
         picture = read_picture(Path(given), True, 1) if is_file else _as_picture(name, given)
-        check_layout(picture.pixels.shape, picture.axes, name == "mask" or not is_file, 1)
+        planes, cure = name == "mask" or not is_file, "Give the one plane that is in focus."
+        check_layout(picture.pixels.shape, picture.axes, planes, 1, cure)
     except ValueError as error:
-        reason, stacked, _ = str(error).partition("Pass one plane")
-        reason += "Give the one plane that is in focus." if stacked else ""
         raise ValueError(
-            f"The {name}{f' {given}' if is_file else ''} cannot be used. {reason}"
+            f"The {name}{f' {given}' if is_file else ''} cannot be used. {error}"
         ) from None
     values = by_plane(picture.values(keep_units=True), picture.axes)
     return [split_alpha(values[index])[0] for index in picture.indices()]
@@ -207,7 +207,7 @@ def deblur_file(
         plane = Plane(index, picture.label(index), values)
         try:
             planes.append(plane._replace(result=restore(values, request)))
-        except ValueError as error:  # such as an empty channel, which must not stop the others
+        except UnusableImage as error:  # such as an empty channel, which must not stop the others
             planes.append(plane._replace(refusal=str(error)))
     if all(plane.result is None for plane in planes):
         raise ValueError(planes[0].refusal)

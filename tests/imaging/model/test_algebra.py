@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from marco.imaging.model import _conditional
-from marco.imaging.model._blurs import AIRY, DEFOCUS, GAUSSIAN, MOTION
-from marco.imaging.model._choice import choose
-from marco.imaging.model._conditional import Observation
-from marco.imaging.model._fit import fit, pilot
-from marco.imaging.model._margin import Window, convolve
-from marco.imaging.model._marginal import Marginal
-from marco.imaging.model._parameters import Prior
-from marco.imaging.model._periodogram import select
-from marco.imaging.model._psf import measured
-from marco.imaging.model._spectrum import Grid, features, frequencies
+from marco.imaging.model.conditional import _moments
+from marco.imaging.model.conditional._margin import ImageWindow, convolve
+from marco.imaging.model.conditional._moments import Observation
+from marco.imaging.model.fitting._choice import choose
+from marco.imaging.model.fitting._fit import fit, pilot
+from marco.imaging.model.spectral._blurs import AIRY, DEFOCUS, GAUSSIAN, MOTION
+from marco.imaging.model.spectral._marginal import Marginal
+from marco.imaging.model.spectral._parameters import ParameterPrior
+from marco.imaging.model.spectral._periodogram import select
+from marco.imaging.model.spectral._psf import measured
+from marco.imaging.model.spectral._spectrum import FrequencyGrid, features, frequencies
 from marco.runtime._runtime import one_blas_thread
 from marco_paper.restoration.scenes import kernel
 
@@ -44,7 +44,7 @@ def circulant(half_spectrum, shape):
 
 
 def model_on(shape, theta=THETA, blur=GAUSSIAN):
-    (model,) = Grid(shape).spectra(np.asarray(theta), blur)
+    (model,) = FrequencyGrid(shape).spectra(np.asarray(theta), blur)
     return model
 
 
@@ -67,7 +67,9 @@ def dense_posterior(padded, family="gaussian", holes=False, uneven=False):
     prior_precision[0, 0] = 0
     covariance = linalg.inv(circulant(prior_precision, padded) + weighed @ forward)
     mean = (covariance @ weighed @ observed[seen])[inside].reshape(WINDOW)
-    observation = Observation((observed + 5 * ~seen)[None], Window(seen, padded), blur, unevenness)
+    observation = Observation(
+        (observed + 5 * ~seen)[None], ImageWindow(seen, padded), blur, unevenness
+    )
     return observation, theta, mean, covariance[np.ix_(inside, inside)]
 
 
@@ -82,9 +84,9 @@ def holed():
 
 
 def moments(observation, theta, thetas=None):
-    completed = _conditional.complete(observation, theta, np.random.default_rng(0), lambda _: None)
+    completed = _moments.complete(observation, theta, np.random.default_rng(0), lambda _: None)
     thetas = np.array(thetas or [theta])
-    both = _conditional.moments(observation, completed, thetas, np.eye(1), lambda _: None)
+    both = _moments.moments(observation, completed, thetas, np.eye(1), lambda _: None)
     return [values[..., 0] for values in both]
 
 
@@ -109,7 +111,7 @@ def marginal_of(family, image):
     blur, own = BLURS[family]
     theta, selection = np.array(own + SCENE), select(image.shape, 1000)
     data = selection.periodogram(selection.power(image)[None], 1.0, np.float64)
-    return Marginal(data, blur, Prior(theta - 0.2, np.full(len(theta), 0.7))), theta
+    return Marginal(data, blur, ParameterPrior(theta - 0.2, np.full(len(theta), 0.7))), theta
 
 
 @pytest.mark.parametrize("family", BLURS)
@@ -124,17 +126,18 @@ def test_the_marginal_is_the_gaussian_density_of_a_periodic_image(family):
         blur = circulant(model.blur, shape)
         covariance = blur @ circulant(model.scene, shape) @ blur.T
         covariance += circulant(model.white + model.rough + 0 * model.scene, shape)
-        law = stats.multivariate_normal(cov=contrasts.T @ covariance @ contrasts)
+        normal = stats.multivariate_normal(cov=contrasts.T @ covariance @ contrasts)
         return (
-            law.logpdf(image.ravel() @ contrasts) + stats.norm(*marginal.prior).logpdf(theta).sum()
+            normal.logpdf(image.ravel() @ contrasts)
+            + stats.norm(*marginal.prior).logpdf(theta).sum()
         )
 
     other = theta + np.random.default_rng(1).normal(0, 0.3, len(theta))
     change = marginal.value(other) - marginal.value(theta)
     assert change == pytest.approx(dense_density(other) - dense_density(theta), rel=1e-8)
     steps = 1e-4 * np.eye(len(theta))
-    slopes = (marginal.values(theta + steps) - marginal.values(theta - steps)) / 2e-4
-    np.testing.assert_allclose(marginal.slopes(theta)[0], slopes, rtol=0.01, atol=0.05)
+    gradients = (marginal.values(theta + steps) - marginal.values(theta - steps)) / 2e-4
+    np.testing.assert_allclose(marginal.derivatives(theta)[0], gradients, rtol=0.01, atol=0.05)
 
 
 def test_single_precision_moves_the_log_density_by_thousandths():
@@ -143,7 +146,10 @@ def test_single_precision_moves_the_log_density_by_thousandths():
     power = selection.power(
         convolve(rng.standard_normal(shape), np.sqrt(model.signal() + model.white))
     )
-    thetas, prior = THETA + rng.normal(0, 0.003, (16, len(THETA))), Prior(THETA, 1 + 0 * THETA)
+    thetas, prior = (
+        THETA + rng.normal(0, 0.003, (16, len(THETA))),
+        ParameterPrior(THETA, 1 + 0 * THETA),
+    )
     single, double = (
         Marginal(selection.periodogram(power[None], 1.0, dtype), GAUSSIAN, prior).values(thetas)
         for dtype in (np.float32, np.float64)
@@ -168,7 +174,7 @@ def test_the_sd_is_close_along_the_borders_and_in_the_corners(dense):
 
 
 def test_the_sd_in_the_holes_is_right_within_its_monte_carlo_error(holed, monkeypatch):
-    monkeypatch.setattr(_conditional, "MOST_PROBES", 600)
+    monkeypatch.setattr(_moments, "MOST_PROBES", 600)
     observation, theta, _, covariance = holed
     exact = np.sqrt(covariance.diagonal()).reshape(WINDOW)
     assert exact[7, 6] > 2 * exact[11, 10]
@@ -176,7 +182,7 @@ def test_the_sd_in_the_holes_is_right_within_its_monte_carlo_error(holed, monkey
     assert error[2:-2, 2:-2].max() < 4 / np.sqrt(2 * 600)
 
 
-def test_doubt_about_the_blur_adds_to_the_variance(dense):
+def test_uncertainty_about_the_blur_adds_to_the_variance(dense):
     thetas = [THETA + step * np.eye(len(THETA))[0] for step in (-0.3, 0.0, 0.4)]
     means, variances = zip(*(moments(dense[0], THETA, [theta]) for theta in thetas), strict=True)
     mean, variance = moments(dense[0], THETA, thetas)
@@ -184,9 +190,9 @@ def test_doubt_about_the_blur_adds_to_the_variance(dense):
     np.testing.assert_allclose(variance, np.mean(variances, 0) + np.var(means, 0), rtol=1e-4)
 
 
-def assert_exact_law(observation, theta, mean, covariance):
+def assert_exact_distribution(observation, theta, mean, covariance):
     rng = np.random.default_rng(0)
-    draws = np.array([_conditional.draw(observation, theta, rng) for _ in range(60)])
+    draws = np.array([_moments.draw(observation, theta, rng) for _ in range(60)])
     errors = (draws - mean).reshape(len(draws), -1)
     white = linalg.solve_triangular(linalg.cholesky(covariance, lower=True), errors.T, lower=True)
     assert abs(np.mean(white**2) - 1) < 4 * np.sqrt(2 / white.size)
@@ -196,13 +202,13 @@ def assert_exact_law(observation, theta, mean, covariance):
     assert abs(squares.mean() - 1) < 4 * stats.sem(squares)
 
 
-def test_draws_have_the_exact_law(dense):
-    assert_exact_law(*dense)
+def test_draws_have_the_exact_distribution(dense):
+    assert_exact_distribution(*dense)
 
 
 @pytest.mark.slow
-def test_draws_have_the_exact_law_with_holes_and_uneven_noise(holed):
-    assert_exact_law(*holed)
+def test_draws_have_the_exact_distribution_with_holes_and_uneven_noise(holed):
+    assert_exact_distribution(*holed)
 
 
 @pytest.mark.slow

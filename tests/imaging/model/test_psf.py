@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 from support.pictures import RADIUS, gaussian, shake
 
-from marco.imaging.model._psf import clean_psf, measured
+from marco.imaging.model.spectral._psf import clean_psf, measured
 from marco_paper.restoration.scenes import kernel
 
 WITHOUT_BACKGROUND = {

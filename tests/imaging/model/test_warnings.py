@@ -5,7 +5,7 @@ import pytest
 from support.pictures import BLUR, motorcycle, scene, through_jpeg
 
 import marco
-from marco.imaging.model import _mcmc
+from marco.imaging.model.fitting import _mcmc
 from marco_paper.restoration.scenes import gain
 
 

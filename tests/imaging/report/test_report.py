@@ -58,8 +58,8 @@ def inspect(folder):
 @pytest.mark.slow
 @pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")
 def test_the_report_shows_everything_by_itself(without_chains, few_probes, tmp_path, monkeypatch):
-    monkeypatch.setattr(_page, "_LARGEST_SIDE", 100)  # so that this image counts as large
-    overexposed = np.minimum(1.6 * scene(128, colour=True).observed, 1)
+    monkeypatch.setattr(_page, "_LARGEST_SIDE", 50)  # so that this image counts as large
+    overexposed = np.minimum(1.6 * scene(64, colour=True).observed, 1)
     Image.fromarray(as_bytes(overexposed)).save(tmp_path / NAME)
     assert main(["deblur", str(tmp_path / NAME), "-o", str(tmp_path / "out")]) == 0
     summary = json.loads((tmp_path / "out/summary.json").read_text())

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from marco.imaging._pixels import Levels
-from marco.imaging.files._picture import Check, Picture, PixelSize, Refusal
+from marco.imaging._pixels import Levels, UnusableImage
+from marco.imaging.files._picture import Check, Picture, PixelSize, several_pictures
 
 # They describe the stored numbers, and would be false of the results.
 _OUTDATED = ("BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM", "INHERIT", "NEXTEND")
@@ -16,7 +16,7 @@ def read_fits(path: Path, check: Check) -> Picture:
     try:
         from astropy.io import fits
     except ImportError:
-        raise Refusal(
+        raise UnusableImage(
             "It looks like a FITS file, which needs astropy: pip install 'marco-mcmc[fits]'."
         ) from None
 
@@ -39,11 +39,11 @@ def _science(units: Any) -> Any:
     """The one image, or the one named SCI, or else the primary: the rest are errors and flags."""
     images = [unit for unit in units if unit.is_image and unit.shape]
     if not images:
-        raise Refusal("It holds no image, only tables or headers. It may also be truncated.")
+        raise UnusableImage("It holds no image, only tables or headers. It may also be truncated.")
     named = [unit for unit in images if unit.name == "SCI"]
     chosen = named or (images[:1] if images[0] is units[0] else images)
     if len(chosen) > 1:
-        raise Refusal.of_several(f"{len(chosen)} images")
+        raise several_pictures(f"{len(chosen)} images")
     return chosen[0]
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marco.imaging._pixels import Levels, by_plane
+from marco.imaging._pixels import Levels, UnusableImage, by_plane
 
 ORIENTATION_TAG = 274
 # (shape, axes if the file names them, type) -> the axes. It refuses a header that we do not take.
@@ -35,12 +35,8 @@ class Picture(NamedTuple):
     axes: str  # Y rows, X columns, S colour and alpha; C, T, Z and any others part the planes
     levels: Levels
     pixel_size: PixelSize | None = None
-    dialect: str | None = None  # "imagej", "ome" or "fits": the outputs speak it too
+    dialect: str | None = None  # "imagej", "ome" or "fits": the outputs use it too
     metadata: Any = None  # what is carried over in that dialect
-
-    @classmethod
-    def plain(cls, pixels: np.ndarray, pixel_size: PixelSize | None = None) -> "Picture":
-        return cls(pixels, "YXS"[: pixels.ndim], Levels.of(pixels.dtype), pixel_size)
 
     def values(self, keep_units: bool = False) -> np.ndarray:
         """Floats, with integers scaled to [0, 1] unless `keep_units`. Masked ones are NaN."""
@@ -80,16 +76,12 @@ class Picture(NamedTuple):
         return self._replace(pixels=np.ascontiguousarray(pixels), pixel_size=size)
 
 
-class Refusal(Exception):
-    """A file that decodes, but that we do not take. Decoders raise ValueError themselves."""
+def several_pictures(description: str) -> UnusableImage:
+    return UnusableImage(
+        f"It holds {description}, and which picture to restore is ambiguous. "
+        "Save that one to its own file."
+    )
 
-    @classmethod
-    def of_several(cls, description: str) -> "Refusal":
-        return cls(
-            f"It holds {description}, and which picture to restore is ambiguous. "
-            "Save that one to its own file."
-        )
 
-    @classmethod
-    def of_colours(cls, name: str) -> "Refusal":
-        return cls(f"Its colours are {name}. Convert it to grey or RGB.")
+def unknown_colours(name: str) -> UnusableImage:
+    return UnusableImage(f"Its colours are {name}. Convert it to grey or RGB.")

@@ -12,9 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from marco.imaging._pixels import MIN_SIDE, Levels, array_axes, check_layout, check_type
+from marco.imaging._pixels import (
+    MIN_SIDE,
+    Levels,
+    UnusableImage,
+    array_axes,
+    check_layout,
+    check_type,
+)
 from marco.imaging.files._fits import read_fits
-from marco.imaging.files._picture import ORIENTATION_TAG, Check, Picture, PixelSize, Refusal
+from marco.imaging.files._picture import (
+    ORIENTATION_TAG,
+    Check,
+    Picture,
+    PixelSize,
+    several_pictures,
+    unknown_colours,
+)
 from marco.imaging.files._tiff import read_tiff
 
 KINDS = "PNG, TIFF, JPEG, FITS, BMP, WebP, PGM or .npy"
@@ -27,12 +41,9 @@ def read_picture(path: Path, planes: bool = False, smallest: int = MIN_SIDE) -> 
     """
 
     def check(shape: tuple[int, ...], axes: str | None, dtype: np.dtype | None) -> str:
-        try:
-            check_type(dtype)
-            axes = axes or array_axes(shape)
-            check_layout(shape, axes, planes, smallest)
-        except ValueError as error:
-            raise Refusal(str(error)) from None
+        check_type(dtype)
+        axes = axes or array_axes(shape)
+        check_layout(shape, axes, planes, smallest)
         return axes
 
     if not path.is_file():
@@ -54,9 +65,7 @@ def _decoding(kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except Refusal as refusal:
-        raise ValueError(str(refusal)) from None
-    except MemoryError:
+    except (UnusableImage, MemoryError):
         raise
     except Exception as error:
         raise ValueError(
@@ -73,13 +82,14 @@ def _opened(name: str, path: Path, check: Check) -> Iterator[Any]:
     with getattr(import_module(f"PIL.{name}ImagePlugin"), f"{name}ImageFile")(path) as image:
         check((image.height, image.width), "YX", np.dtype(np.uint8))
         if getattr(image, "n_frames", 1) > 1:
-            raise Refusal.of_several(f"{image.n_frames} frames")
+            raise several_pictures(f"{image.n_frames} frames")
         yield image
 
 
 def _as_shown(image: Any, pixels: np.ndarray) -> Picture:
     across, down = image.info.get("dpi", (0, 0))
-    picture = Picture.plain(pixels, PixelSize.from_density(across, down, "inch"))
+    size = PixelSize.from_density(across, down, "inch")
+    picture = Picture(pixels, "YXS"[: pixels.ndim], Levels.of(pixels.dtype), size)
     return picture.upright(image.getexif().get(ORIENTATION_TAG))
 
 
@@ -96,7 +106,7 @@ def _read_with_pillow(name: str) -> Any:
     def read(path: Path, check: Check) -> Picture:
         with _opened(name, path, check) as image:
             if image.mode not in ("1", "L", "P", "RGB", "RGBA"):
-                raise Refusal.of_colours(image.mode)
+                raise unknown_colours(image.mode)
             shown = image.convert({"1": "L", "P": "RGB"}.get(image.mode, image.mode))
             return _as_shown(image, np.asarray(shown))
 
@@ -122,7 +132,7 @@ def _read_netpbm(path: Path, check: Check) -> Picture:
     else:
         size = math.prod(shape) * dtype.itemsize
         if re.match(rb"\s*P[56]\s", content[size:]):
-            raise Refusal.of_several("several images")
+            raise several_pictures("several images")
         crlf = header[0].endswith(b"\r") and len(content) == size + 1
         pixels = np.frombuffer(content[crlf:][:size], dtype)
     return Picture(pixels.reshape(shape), axes, Levels(0, top))

@@ -9,7 +9,14 @@ from xml.etree import ElementTree
 import numpy as np
 
 from marco.imaging._pixels import Levels
-from marco.imaging.files._picture import ORIENTATION_TAG, Check, Picture, PixelSize, Refusal
+from marco.imaging.files._picture import (
+    ORIENTATION_TAG,
+    Check,
+    Picture,
+    PixelSize,
+    several_pictures,
+    unknown_colours,
+)
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
@@ -64,13 +71,13 @@ def _only_series(tiff: "TiffFile") -> "TiffPageSeries":
     if not pictures:
         raise OSError("no image directory")
     if len(pictures) > 1:
-        raise Refusal.of_several(f"{len(pictures)} images")
+        raise several_pictures(f"{len(pictures)} images")
     series, page = pictures[0], pictures[0].keyframe
     plain = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
     decodes_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
     if page.photometric not in plain and not decodes_to_rgb:
         name = getattr(page.photometric, "name", "of an unknown kind")
-        raise Refusal.of_colours("CMYK" if name == "SEPARATED" else name)
+        raise unknown_colours("CMYK" if name == "SEPARATED" else name)
     # Some codecs would fill in what is missing without a word, and so would a stack's reader.
     for each in series.pages:
         if (
@@ -151,8 +158,10 @@ def write_tiff(
     samples = shape[-1] if axes.endswith("S") else 1
     options: dict[str, Any] = {}
     # ImageJ has no colour in floats, and neither dialect has an axis for draws.
-    fluent = count is None and samples == 1 and axes.endswith("YX") and set(axes) <= set("TZCYX")
-    if fluent and like.dialect == "imagej":
+    hyperstack = (
+        count is None and samples == 1 and axes.endswith("YX") and set(axes) <= set("TZCYX")
+    )
+    if hyperstack and like.dialect == "imagej":
         options = {"imagej": True, "metadata": {"axes": axes, **like.metadata}}
     elif count is None and like.dialect == "ome" and set(axes) <= set("TZCYXS") and "YX" in axes:
         options = {"ome": True, "metadata": {"axes": axes, **like.metadata}}

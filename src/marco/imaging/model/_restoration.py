@@ -19,7 +19,7 @@ class Restoration:
         parameters: For s1, s2, rho, noise_sd and the rest: mean, sd, q025, q975, rhat, ess, fixed.
         posterior: Each parameter's draws [chain, draw].
         converged: Whether every R-hat is at most 1.01 and every ESS at least 400.
-        warnings: Reasons for doubt by kind: not_converged, barely_identified, misfit, objects.
+        warnings: The messages by kind: not_converged, barely_identified, misfit, objects.
         blur: "gaussian", "motion", "defocus", "airy", or "psf" for a measured one.
         kernel: That blur as an image, centred on (rows // 2, columns // 2), with sum one.
         mask: [row, column]: True where a pixel was left out and filled in.

@@ -8,23 +8,25 @@ import numpy as np
 from scipy import fft
 from tqdm import tqdm
 
-from marco.imaging._pixels import check_values, split_alpha, with_alpha
-from marco.imaging.model import _conditional, _defects, _scene
-from marco.imaging.model._blurs import Blur
-from marco.imaging.model._cautions import Symptoms, cautions
-from marco.imaging.model._choice import Choice, choose
+from marco.imaging._pixels import UnusableImage, check_values, split_alpha, with_alpha
+from marco.imaging.model import _defects
 from marco.imaging.model._colour import decorrelate
-from marco.imaging.model._conditional import Observation
-from marco.imaging.model._dither import dither
-from marco.imaging.model._fit import Fit, first_patch, fit, patch, pilot
-from marco.imaging.model._mcmc import sample_parameters, summarise
-from marco.imaging.model._noise import unevenness
-from marco.imaging.model._parameters import check_fixed, is_fixed, name_draws, to_theta
-from marco.imaging.model._psf import Psf
-from marco.imaging.model._reliability import excess_detail
-from marco.imaging.model._residuals import has_jpeg_blocks, spectral_misfit
 from marco.imaging.model._restoration import Restoration
-from marco.imaging.model._spectrum import Grid, split
+from marco.imaging.model.checks import _scene
+from marco.imaging.model.checks._reliability import excess_detail
+from marco.imaging.model.checks._warnings import Measures, find_warnings
+from marco.imaging.model.conditional import _moments
+from marco.imaging.model.conditional._moments import Observation
+from marco.imaging.model.fitting._choice import Choice, choose
+from marco.imaging.model.fitting._dither import dither
+from marco.imaging.model.fitting._fit import BlurFit, first_patch, fit, patch, pilot
+from marco.imaging.model.fitting._mcmc import sample_parameters, summarise
+from marco.imaging.model.fitting._noise import unevenness
+from marco.imaging.model.fitting._residuals import has_jpeg_blocks, spectral_misfit
+from marco.imaging.model.spectral._blurs import Blur
+from marco.imaging.model.spectral._parameters import check_fixed, is_fixed, name_draws, to_theta
+from marco.imaging.model.spectral._psf import Psf
+from marco.imaging.model.spectral._spectrum import FrequencyGrid, split
 from marco.runtime._runtime import one_blas_thread
 
 _AVERAGED_DRAWS = 48  # the parameters move the image little, so a few give its moments
@@ -57,22 +59,22 @@ def restore(image: np.ndarray, request: Request) -> Restoration:
         jpeg_blocks = has_jpeg_blocks(components[0])
         if not seen.all():
             components = first_patch(components, seen, rng)
-        evidence = components
+        dithered = components
         if "noise_sd" not in fixed:
-            evidence = dither(components, jpeg_blocks, request.blurs, rng)
-        choice, first = _choose(evidence, seen, request.blurs, to_theta(fixed, basis.scale), rng)
-        fitted = fit(evidence, first, rng, advance)
+            dithered = dither(components, jpeg_blocks, request.blurs, rng)
+        choice, first = _choose(dithered, seen, request.blurs, to_theta(fixed, basis.scale), rng)
+        fitted = fit(dithered, first, rng, advance)
         theta, blur, window = fitted.mode.theta, fitted.marginal.blur, fitted.window
-        brightness = Grid(window.padded, np.float32).spectra(theta, blur)[0]
+        brightness = FrequencyGrid(window.padded, np.float32).spectra(theta, blur)[0]
         may_vary = "noise_sd" not in fixed and not jpeg_blocks
-        uneven = unevenness(evidence[0], brightness, window) if may_vary else None
-        del evidence
+        uneven = unevenness(dithered[0], brightness, window) if may_vary else None
+        del dithered
     thetas = sample_parameters(fitted, seed, request.progress)
     observation = Observation(components, window, blur, uneven)
 
     with one_blas_thread(), _bar("Restoring", request.progress) as advance:
-        completed = _conditional.complete(observation, theta, rng, lambda x: advance(x / 2))
-        mean, variance = _conditional.moments(
+        completed = _moments.complete(observation, theta, rng, lambda x: advance(x / 2))
+        mean, variance = _moments.moments(
             observation,
             completed,
             _thin(thetas, _AVERAGED_DRAWS),
@@ -81,7 +83,7 @@ def restore(image: np.ndarray, request: Request) -> Restoration:
         )
         unreliable = excess_detail(observation, completed, theta) | clipped
         del completed
-        symptoms = Symptoms(
+        measures = Measures(
             spectral_misfit(theta, fitted.marginal),
             jpeg_blocks,
             float(clipped.mean()),
@@ -96,14 +98,14 @@ def restore(image: np.ndarray, request: Request) -> Restoration:
         rng = np.random.default_rng([seed, 1])
         for theta in _thin(thetas, count):
             with one_blas_thread():
-                scene = _conditional.draw(observation, theta, rng)
+                scene = _moments.draw(observation, theta, rng)
             yield with_alpha(basis.to_channels(scene), alpha).reshape(shape)
 
     posterior = name_draws(thetas, blur, basis.scale, fixed)
     parameters = {
         name: summarise(values, is_fixed(name, blur, fixed)) for name, values in posterior.items()
     }
-    doubts, wrong_blur = cautions(parameters, shape, choice, symptoms)
+    warnings, wrong_blur = find_warnings(parameters, shape, choice, measures)
     unreliable |= wrong_blur  # every error bar rests on the blur
     findings = _findings(choice, codes, uneven, parameters["noise_sd"]["mean"], request.psf)
     std = basis.scale * np.sqrt(variance, dtype=np.float64)
@@ -112,8 +114,8 @@ def restore(image: np.ndarray, request: Request) -> Restoration:
         with_alpha(std, None if alpha is None else np.zeros_like(alpha)).reshape(shape),
         parameters,
         posterior,
-        "not_converged" not in doubts,
-        doubts,
+        "not_converged" not in warnings,
+        warnings,
         blur=blur.name,
         kernel=_kernel(fitted) if request.psf is None else request.psf.kernel,
         unreliable=unreliable,
@@ -134,26 +136,26 @@ def _unobserved(colour: np.ndarray, request: Request) -> np.ndarray:
     found = _defects.find_defects(colour, codes)
     try:
         check_values(colour, found == 0)
-    except ValueError:  # what was found is all that there is to see
+    except UnusableImage:  # what was found is all that there is to see
         return codes
     return found
 
 
 def _choose(
-    evidence: np.ndarray,
+    dithered: np.ndarray,
     seen: np.ndarray,
     blurs: Sequence[Blur],
     held: dict[str, float],
     rng: np.random.Generator,
-) -> tuple[Choice, Fit]:
+) -> tuple[Choice, BlurFit]:
     """What fills the holes sways the choice, so large ones are filled again after it."""
     repeats = sum(1 - seen.mean() > share for share in _REPATCH_ABOVE)
     while True:
-        choice = choose(evidence[0], blurs, held)
-        first = pilot(evidence, seen, choice.best, held)
+        choice = choose(dithered[0], blurs, held)
+        first = pilot(dithered, seen, choice.best, held)
         if not repeats:
             return choice, first
-        evidence[...] = patch(evidence, first.mode.theta, first.marginal.blur, first.window, rng)
+        dithered[...] = patch(dithered, first.mode.theta, first.marginal.blur, first.window, rng)
         repeats -= 1
 
 
@@ -175,10 +177,10 @@ def _findings(
     }
 
 
-def _kernel(fitted: Fit) -> np.ndarray:
+def _kernel(fitted: BlurFit) -> np.ndarray:
     blur, theta = fitted.marginal.blur, fitted.mode.theta
     side = 2 * int(min(np.ceil(blur.reach(split(theta, blur)[0]).max()), 256)) + 3
-    transfer = Grid((side, side)).spectra(theta, blur)[0].blur
+    transfer = FrequencyGrid((side, side)).spectra(theta, blur)[0].blur
     return fft.fftshift(fft.irfft2(transfer, (side, side)))
 
 

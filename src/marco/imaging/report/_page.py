@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from marco.imaging._pixels import split_alpha
 from marco.imaging.files._picture import Picture, PixelSize
-from marco.imaging.model._spectrum import PER_COMPONENT
+from marco.imaging.model.spectral._spectrum import PER_COMPONENT
 from marco.imaging.report import _plots
 from marco.imaging.report._display import MOST_SHOWN, Display
 from marco.imaging.report._wording import Plane, all_warnings, describe, printable

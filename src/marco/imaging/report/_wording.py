@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from marco.imaging.files._picture import Picture, PixelSize
-from marco.imaging.model._cautions import worst_diagnostics
 from marco.imaging.model._restoration import Restoration
+from marco.imaging.model.checks._warnings import worst_diagnostics
 
 FORMAT_VERSION = 1
 MASKED_AS = {

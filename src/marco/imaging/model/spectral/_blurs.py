@@ -18,7 +18,7 @@ from scipy import special
 HALF_HEIGHT = math.sqrt(2 * math.log(2))  # a Gaussian's transfer function is ½ at k = this / sd
 
 _SOFTNESS, _ROUGHNESS = (math.log(0.45), 0.35), (math.log(0.1), 0.7)
-_ANY_ANGLE = math.sqrt(math.pi / 2)  # a normal law of this sd peaks at the uniform density 1/π
+_ANY_ANGLE = math.sqrt(math.pi / 2)  # a normal prior of this sd peaks at the uniform density 1/π
 _AIRY_CUTOFF = 2 * 3.8317  # the highest frequency, times the radius of the first dark ring
 _JINC_STEPS, _JINC_END = 64, 1024
 
@@ -29,7 +29,7 @@ Pattern = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 class Blur(NamedTuple):
     name: str
-    laws: dict[str, tuple[float, float]]  # each parameter's normal prior
+    priors: dict[str, tuple[float, float]]  # each parameter's normal prior
     gaussian: Callable[[np.ndarray], np.ndarray]  # (s1², s2², ρ s1 s2) of the Gaussian factor
     pattern: Pattern | None
     matched: Callable[[np.ndarray], np.ndarray]  # the same, of the Gaussian with its half-height
@@ -83,11 +83,11 @@ def _jinc_table(dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
 
 def _jinc(x: np.ndarray) -> np.ndarray:
     """2 J₁(x) / x to 1e-5, by interpolation, which is several times quicker."""
-    values, slopes = _jinc_table(x.dtype)
+    values, differences = _jinc_table(x.dtype)
     place = np.fmin(x, _JINC_END) * _JINC_STEPS
     whole = np.floor(place)
     index = whole.astype(np.intp)
-    return values.take(index) + (place - whole) * slopes.take(index)
+    return values.take(index) + (place - whole) * differences.take(index)
 
 
 def _disc(p: np.ndarray, k1: np.ndarray, k2: np.ndarray, leak: float) -> tuple:

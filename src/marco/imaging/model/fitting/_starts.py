@@ -1,4 +1,4 @@
-"""Where to start climbing. A pattern with zeros has a mode wherever some of them line up.
+"""Where to start Fisher scoring. A pattern with zeros has a mode wherever some of them line up.
 
 Every size and angle on a grid is scored, each with the smooth part of the spectrum that suits it.
 That part is linear in the logarithm, so one regression finds it for the whole grid.
@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from marco.imaging.model._blurs import GAUSSIAN, MOTION
-from marco.imaging.model._marginal import Marginal
-from marco.imaging.model._periodogram import Periodogram
-from marco.imaging.model._spectrum import SHAPE, features, split
+from marco.imaging.model.spectral._blurs import GAUSSIAN, MOTION
+from marco.imaging.model.spectral._marginal import Marginal
+from marco.imaging.model.spectral._periodogram import Periodogram
+from marco.imaging.model.spectral._spectrum import SHAPE, features, split
 
 LONGEST = 64  # pixels of motion, or across a disc; and at most a third of the image's side
 
@@ -19,7 +19,7 @@ _GAUSSIAN_WIDTHS = (0.6, 2.0, 6.0)
 _CELLS = 2000
 _RELATIVE_STEP, _FINEST_STEP = 0.06, 0.7  # of the grid; the latter in pixels
 _ROUGHNESS = math.log(0.25)  # forgives a size that lies between the grid's
-_SOFTNESS_SQUARED = (0.2, 0.2)  # a normal law
+_SOFTNESS_SQUARED = (0.2, 0.2)  # a normal prior
 _SCENE_ERROR = 0.1  # the variance of a real scene's log spectrum about the model's
 _STARTS = 2
 
@@ -27,7 +27,7 @@ _STARTS = 2
 def starts(marginal: Marginal, side: int, log_noise: float) -> list[np.ndarray]:
     """A few values of θ for one component, from a guess at the noise."""
     blur, prior = marginal.blur, marginal.prior
-    if not blur.laws:
+    if not blur.priors:
         return [prior.mean]
     if blur is GAUSSIAN:
         widths = (np.arange(len(prior.mean)) < 2) & (prior.sd > 0)
@@ -62,7 +62,7 @@ def _grid(marginal: Marginal, longest: float) -> tuple[np.ndarray, np.ndarray]:
         places = np.exp(np.arange(0, math.log(longest / 2), _RELATIVE_STEP / 2))
     given = {"roughness": _ROUGHNESS, "angle": np.angle(places)}
     given |= dict.fromkeys(("length", "radius"), np.log(abs(places)))
-    rows: list = [given.get(name, usual) for name, usual in zip(blur.laws, own, strict=True)]
+    rows: list = [given.get(name, usual) for name, usual in zip(blur.priors, own, strict=True)]
     return np.stack(np.broadcast_arrays(*rows)), places
 
 
@@ -88,8 +88,8 @@ def _score(
     assert blur.pattern is not None
     design = np.vstack([cells.features[0] + cells.features[1], cells.features[3:]])
     centre, spread = (
-        np.concatenate([[law], split(values, blur)[1], split(values, blur)[2][0, 1:]])
-        for law, values in zip(_SOFTNESS_SQUARED, marginal.prior, strict=True)
+        np.concatenate([[softness], split(values, blur)[1], split(values, blur)[2][0, 1:]])
+        for softness, values in zip(_SOFTNESS_SQUARED, marginal.prior, strict=True)
     )
     spread = np.maximum(spread, 1e-3)
     worth = 1 / (1 / np.maximum(cells.weight * counts, 1) + _SCENE_ERROR)

@@ -7,24 +7,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from marco.imaging.model._blurs import GAUSSIAN, Blur
-from marco.imaging.model._choice import Candidate, around
-from marco.imaging.model._margin import ROUGH, Margin, Window, window_for
-from marco.imaging.model._marginal import Marginal, Mode
-from marco.imaging.model._parameters import build_prior, hold_faint, rough_levels, with_grain
-from marco.imaging.model._periodogram import MAX_TERMS, PILOT_TERMS, select, tapered
-from marco.imaging.model._spectrum import Grid, split
+from marco.imaging.model.conditional._margin import ROUGH, ImageWindow, Margin, window_for
+from marco.imaging.model.fitting._choice import Candidate, around
+from marco.imaging.model.spectral._blurs import GAUSSIAN, Blur
+from marco.imaging.model.spectral._marginal import Marginal, ParameterMode
+from marco.imaging.model.spectral._parameters import (
+    build_prior,
+    narrow_weak_scales,
+    rough_levels,
+    with_grain,
+)
+from marco.imaging.model.spectral._periodogram import MAX_TERMS, PILOT_TERMS, select, tapered
+from marco.imaging.model.spectral._spectrum import FrequencyGrid, split
 
 
-class Fit(NamedTuple):
-    mode: Mode
+class BlurFit(NamedTuple):
+    mode: ParameterMode
     marginal: Marginal
-    window: Window
+    window: ImageWindow
 
 
 def pilot(
     components: np.ndarray, seen: np.ndarray, chosen: Candidate, held: dict[str, float]
-) -> Fit:
+) -> BlurFit:
     """The blur that was chosen for the brightness, fitted to all the tapered components."""
     blur, first = chosen.marginal.blur, chosen.mode.theta
     marginal, start = chosen.marginal, first
@@ -34,12 +39,15 @@ def pilot(
         start = np.concatenate([first, prior.mean[len(first) :]])
     mode = marginal.find_mode(start)
     window = window_for(seen, blur.reach(split(mode.theta, blur)[0]))
-    return Fit(mode, marginal, window)
+    return BlurFit(mode, marginal, window)
 
 
 def fit(
-    components: np.ndarray, first: Fit, rng: np.random.Generator, advance: Callable[[float], None]
-) -> Fit:
+    components: np.ndarray,
+    first: BlurFit,
+    rng: np.random.Generator,
+    advance: Callable[[float], None],
+) -> BlurFit:
     """Monte Carlo EM, with the hidden pixels as missing data. `advance` hears of the progress."""
     mode, marginal, window = first
     size = math.prod(window.padded)
@@ -47,7 +55,10 @@ def fit(
     # Each round leaves about the hidden share of the error before it.
     rounds = min(8, math.ceil(math.log(0.03) / math.log(1 - observed_share)))
     fills = min(4, math.ceil(2**17 / size))
-    selection, grid = select(window.padded, MAX_TERMS // len(components)), Grid(window.padded)
+    selection, grid = (
+        select(window.padded, MAX_TERMS // len(components)),
+        FrequencyGrid(window.padded),
+    )
     for done in range(rounds):
         power = []
         for field, model in zip(components, grid.spectra(mode.theta, marginal.blur), strict=True):
@@ -62,15 +73,19 @@ def fit(
         if not done:
             marginal.prior, theta = with_grain(marginal.blur, marginal.prior, mode.theta)
             mode = marginal.find_mode(theta)
-    marginal.prior = hold_faint(marginal.blur, marginal.prior, mode.theta, mode.information)
-    return Fit(marginal.find_mode(mode.theta), marginal, window)
+    marginal.prior = narrow_weak_scales(marginal.blur, marginal.prior, mode.theta, mode.information)
+    return BlurFit(marginal.find_mode(mode.theta), marginal, window)
 
 
 def patch(
-    components: np.ndarray, theta: np.ndarray, blur: Blur, window: Window, rng: np.random.Generator
+    components: np.ndarray,
+    theta: np.ndarray,
+    blur: Blur,
+    window: ImageWindow,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """The components with a draw in their holes."""
-    models = Grid(window.padded).spectra(theta, blur)
+    models = FrequencyGrid(window.padded).spectra(theta, blur)
     filled = (
         Margin(model.data_precision(), window).fill(field, rng, ROUGH)
         for field, model in zip(components, models, strict=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from marco.imaging.model._spectrum import features, frequencies
+from marco.imaging.model.spectral._spectrum import features, frequencies
 
 # Past this many terms the marginal uses a random subset of the frequencies. It then costs the same
 # for any image, and its intervals are already narrower than the model's own error.

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marco.imaging.model._blurs import GAUSSIAN, Blur
-from marco.imaging.model._periodogram import rough_noise
-from marco.imaging.model._spectrum import PER_COMPONENT, SHAPE, split
+from marco.imaging._pixels import UnusableImage
+from marco.imaging.model.spectral._blurs import GAUSSIAN, Blur
+from marco.imaging.model.spectral._periodogram import rough_noise
+from marco.imaging.model.spectral._spectrum import PER_COMPONENT, SHAPE, split
 
 # The exponent's prior for each kind of scene. Points scattered at random have a flat spectrum.
 EXPONENTS = {"photograph": (1.4, 0.08), "points": (0.0, 0.15)}
 
 _GRAIN = 1.5
-_HELD_SD, _HELD_FAULTS = 0.25, {"softness": 0.12, "roughness": 0.1, "aliasing": 0.1}
+_HELD_SD, _HELD_BLUR_SDS = 0.25, {"softness": 0.12, "roughness": 0.1, "aliasing": 0.1}
 _IN_IMAGE_UNITS = ("noise_sd", "prior_sd")
 _LOGARITHMIC = (
     "s1",
@@ -37,8 +38,8 @@ _ALLOWED = {
 }
 
 
-class Prior(NamedTuple):
-    """Independent normal laws on θ. A fixed entry has sd 0."""
+class ParameterPrior(NamedTuple):
+    """Independent normal priors on θ. A fixed entry has sd 0."""
 
     mean: np.ndarray
     sd: np.ndarray
@@ -59,7 +60,7 @@ def check_fixed(given: dict[str, float | None], scale: float) -> dict[str, float
         low, high = (bound * _unit(name, scale) for bound in _ALLOWED[name])
         if not low < float(value) < high:
             units = " (integer images are scaled to [0, 1])" if name in _IN_IMAGE_UNITS else ""
-            raise ValueError(
+            raise UnusableImage(
                 f"{name} is {value}, but must lie strictly between {low:.3g} and {high:.3g}"
                 f"{units}. Leave it out to have it inferred."
             )
@@ -85,20 +86,23 @@ def to_theta(fixed: dict[str, float], scale: float) -> dict[str, float]:
 
 def build_prior(
     blur: Blur, levels: np.ndarray, held: dict[str, float], scene: str = "photograph"
-) -> Prior:
-    """Wide laws centred on rough estimates, but for the exponent. `held` is from `to_theta`."""
-    laws = list(blur.laws.values())
-    laws += [(0.0, 1.0 if name.startswith(("bend", "ridge")) else 0.5) for name in SHAPE]
+) -> ParameterPrior:
+    """Wide priors centred on rough estimates, but for the exponent. `held` is from `to_theta`."""
+    priors = list(blur.priors.values())
+    priors += [(0.0, 1.0 if name.startswith(("bend", "ridge")) else 0.5) for name in SHAPE]
     for noise, spread in levels:
-        laws += [(noise, 1.0), (spread, 1.5), EXPONENTS[scene]]
+        priors += [(noise, 1.0), (spread, 1.5), EXPONENTS[scene]]
     kinds, held = _kinds(blur, len(levels)), held | {"grain": 0.0}
-    laws = [
-        (held[kind], 0.0) if kind in held else law for kind, law in zip(kinds, laws, strict=True)
+    priors = [
+        (held[kind], 0.0) if kind in held else each
+        for kind, each in zip(kinds, priors, strict=True)
     ]
-    return Prior(*np.array(laws).T)
+    return ParameterPrior(*np.array(priors).T)
 
 
-def with_grain(blur: Blur, prior: Prior, theta: np.ndarray) -> tuple[Prior, np.ndarray]:
+def with_grain(
+    blur: Blur, prior: ParameterPrior, theta: np.ndarray
+) -> tuple[ParameterPrior, np.ndarray]:
     """The prior and `theta`, with the grain set by how steep the brightness's spectrum is.
 
     A spectrum that falls faster than most photographs' seldom does so to the end: fur, weave and
@@ -108,24 +112,26 @@ def with_grain(blur: Blur, prior: Prior, theta: np.ndarray) -> tuple[Prior, np.n
     exponent = components[0, PER_COMPONENT.index("prior_exponent")]
     excess = max(theta[exponent] - EXPONENTS["photograph"][0], 0) * (prior.sd[exponent] > 0)
     # An inferred blur takes up the scene's own softness. Under a measured one the slope must.
-    grain = (_GRAIN if blur.laws else _GRAIN / 2) * excess
+    grain = (_GRAIN if blur.priors else _GRAIN / 2) * excess
     here = np.arange(len(theta)) == shape[SHAPE.index("grain")]
     return prior._replace(mean=np.where(here, grain, prior.mean)), np.where(here, grain, theta)
 
 
-def hold_faint(blur: Blur, prior: Prior, theta: np.ndarray, information: np.ndarray) -> Prior:
+def narrow_weak_scales(
+    blur: Blur, prior: ParameterPrior, theta: np.ndarray, information: np.ndarray
+) -> ParameterPrior:
     """Keep each scale that the data hardly show near its estimate `theta`.
 
-    Those are a blur's small faults, and the scale of a colour component that holds only noise. They
-    are bounded from above alone. That hardly affects the image, but slows the chains.
+    Those are a blur's imperfections, and the scale of a colour component that holds only noise.
+    They are bounded from above alone. That hardly affects the image, but slows the chains.
     """
     spread, held = np.zeros_like(theta), np.full_like(theta, np.inf)
     spread[prior.free] = np.sqrt(np.linalg.inv(information).diagonal())
     own, _, components = split(held, blur)
-    own[:] = [_HELD_FAULTS.get(name, np.inf) for name in blur.laws]
+    own[:] = [_HELD_BLUR_SDS.get(name, np.inf) for name in blur.priors]
     components[1:, PER_COMPONENT.index("prior_sd")] = _HELD_SD
-    faint = spread > held
-    return Prior(np.where(faint, theta, prior.mean), np.where(faint, held, prior.sd))
+    weak = spread > held
+    return ParameterPrior(np.where(weak, theta, prior.mean), np.where(weak, held, prior.sd))
 
 
 def name_draws(
@@ -150,20 +156,20 @@ def name_draws(
         name = f"prior_{kind}" if kind in SHAPE else kind
         named[f"{name}_{component}" if component > 1 else name] = values
     del named["prior_grain"]  # it is set, not inferred
-    return {name: named[name] for name in (*GAUSSIAN.laws, *blur.laws, *PER_COMPONENT)} | named
+    return {name: named[name] for name in (*GAUSSIAN.priors, *blur.priors, *PER_COMPONENT)} | named
 
 
 def is_fixed(name: str, blur: Blur, fixed: dict[str, float]) -> bool:
     """A fixed value holds for every colour component. A blur can fix its matching Gaussian."""
-    if name in GAUSSIAN.laws and not blur.laws:
+    if name in GAUSSIAN.priors and not blur.priors:
         return True
-    if name == "rho" and "radius" in blur.laws:
+    if name == "rho" and "radius" in blur.priors:
         return True
     return name.removesuffix("_2").removesuffix("_3") in fixed
 
 
 def _kinds(blur: Blur, components: int) -> tuple[str, ...]:
-    return tuple(blur.laws) + SHAPE + PER_COMPONENT * components
+    return tuple(blur.priors) + SHAPE + PER_COMPONENT * components
 
 
 def _unit(kind: str, scale: float) -> float:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from marco.imaging.model._margin import Window, convolve
-from marco.imaging.model._spectrum import Spectra
+from marco.imaging.model.conditional._margin import ImageWindow, convolve
+from marco.imaging.model.spectral._spectrum import Spectra
 
 _QUIET = 0.05  # a frequency with less signal than this, over the noise, shows the noise alone
 _LEAST_QUIET_SHARE = 0.1
@@ -13,7 +13,7 @@ _FLOOR = 0.01  # of the bright pixels' variance
 _BINS, _FEWEST_IN_BIN = 12, 40
 
 
-def unevenness(brightness: np.ndarray, model: Spectra, window: Window) -> np.ndarray | None:
+def unevenness(brightness: np.ndarray, model: Spectra, window: ImageWindow) -> np.ndarray | None:
     """Each pixel's noise variance over the average, or None if the data show no growth."""
     strength = (model.signal() + model.rough) / model.white
     quiet = ndimage.gaussian_filter(
@@ -32,10 +32,10 @@ def unevenness(brightness: np.ndarray, model: Spectra, window: Window) -> np.nda
     usable = ndimage.binary_erosion(window.seen, iterations=3)
     if np.count_nonzero(usable) < _BINS * _FEWEST_IN_BIN:
         return None
-    law = _fit_line(gathered[usable], squares[usable])
-    if law is None:
+    fitted = _fit_line(gathered[usable], squares[usable])
+    if fitted is None:
         return None
-    variance = np.polyval(law, window.crop(signal))
+    variance = np.polyval(fitted, window.crop(signal))
     dark, bright = np.quantile(variance[usable], [0.05, 0.995])
     if bright < _LEAST_GROWTH * dark:
         return None
@@ -44,7 +44,7 @@ def unevenness(brightness: np.ndarray, model: Spectra, window: Window) -> np.nda
 
 
 def _fit_line(signal: np.ndarray, squares: np.ndarray) -> np.ndarray | None:
-    """(b, a), if the variance rises beyond doubt, and goes on rising above the darkest pixels."""
+    """(b, a), if the variance rises significantly, and goes on rising above the darkest pixels."""
     low, high = np.quantile(signal, [0.005, 0.998])
     bins = np.clip((signal - low) / (high - low + 1e-30) * _BINS, 0, _BINS - 1).astype(int)
     counts = np.bincount(bins)
@@ -56,9 +56,9 @@ def _fit_line(signal: np.ndarray, squares: np.ndarray) -> np.ndarray | None:
 
     def line(part: slice) -> tuple[np.ndarray, float]:
         weights = 1 / (error * variance + 1e-30)[part]
-        law, covariance = np.polyfit(level[part], variance[part], 1, w=weights, cov="unscaled")
-        return law, law[0] / np.sqrt(covariance[0, 0])
+        fitted, covariance = np.polyfit(level[part], variance[part], 1, w=weights, cov="unscaled")
+        return fitted, fitted[0] / np.sqrt(covariance[0, 0])
 
     # Clipping at black also quietens the darkest pixels.
-    law, certainty = line(slice(None))
-    return law if certainty > 6 and line(slice(1, None))[1] > 3 else None
+    fitted, certainty = line(slice(None))
+    return fitted if certainty > 6 and line(slice(1, None))[1] > 3 else None

@@ -6,8 +6,7 @@ import numpy as np
 
 from marco.core._warnings import RHAT_LIMIT
 from marco.diagnostics import diagnose
-from marco.imaging.model._cautions import ESS_FLOOR
-from marco.imaging.model._fit import Fit
+from marco.imaging.model.fitting._fit import BlurFit
 from marco.kernels import warm_up
 from marco.kernels._density import HostDensity
 from marco.kernels._target import Settings, Target
@@ -15,12 +14,13 @@ from marco.runtime._chains import in_blocks
 from marco.runtime._runtime import Runtime, working
 
 CHAINS, WARMUP, DRAWS = 4, 200, 1000
+ESS_FLOOR = 400
 _LONGER, _HOPELESS = 4, 100  # chains that fall short run this much longer, unless the ESS is lower
 _BATCH = 16
 _COST = 1e7  # operations in a value
 
 
-def sample_parameters(fit: Fit, seed: int, progress: bool) -> np.ndarray:
+def sample_parameters(fit: BlurFit, seed: int, progress: bool) -> np.ndarray:
     """θ[chain, draw, parameter]. The scene is not drawn here: few draws of it are wanted."""
     thetas = _run(fit, Settings(seed, CHAINS, WARMUP, DRAWS), progress)
     found = diagnose(thetas[..., fit.marginal.prior.free])
@@ -30,7 +30,7 @@ def sample_parameters(fit: Fit, seed: int, progress: bool) -> np.ndarray:
     return thetas
 
 
-def _run(fit: Fit, settings: Settings, progress: bool) -> np.ndarray:
+def _run(fit: BlurFit, settings: Settings, progress: bool) -> np.ndarray:
     """The chains move in units of the marginal's spread, in NumPy, so nothing is compiled."""
     mode, marginal, runtime = fit.mode, fit.marginal, Runtime(progress)
     root = np.linalg.cholesky(np.linalg.inv(mode.information))
@@ -42,7 +42,9 @@ def _run(fit: Fit, settings: Settings, progress: bool) -> np.ndarray:
             return np.concatenate(runtime.map(marginal.values, batches)) - mode.log_density
 
     def gradients(points: np.ndarray) -> np.ndarray:
-        return np.array([marginal.slopes(mode.theta + axes @ z, False)[0] for z in points]) @ root
+        return (
+            np.array([marginal.derivatives(mode.theta + axes @ z, False)[0] for z in points]) @ root
+        )
 
     def starts(chains: np.ndarray, attempt: int) -> np.ndarray:
         rng = np.random.default_rng([settings.seed, 2, attempt])

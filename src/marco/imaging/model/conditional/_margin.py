@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from marco.imaging.model._preconditioner import Strip, Tiles
+from marco.imaging._pixels import UnusableImage
+from marco.imaging.model.conditional._preconditioner import Strip, Tiles
+from marco.solvers._conjugate import conjugate_gradients
 
 # The error allowed in u, in posterior sds, as the preconditioner measures it.
 EXACT, FINE, ROUGH = 1e-6, 3e-4, 3e-3
@@ -23,7 +25,7 @@ _MIN_WIDTH, _STRIP_NUMBERS = 16, 2**24
 _MOST_STEPS = 3000
 
 
-class Window(NamedTuple):
+class ImageWindow(NamedTuple):
     seen: np.ndarray  # [row, column]
     padded: tuple[int, int]
 
@@ -40,7 +42,7 @@ class Window(NamedTuple):
             field = np.moveaxis(np.concatenate([field, bridge]), 0, axis)
         return field
 
-    def without_holes(self) -> "Window":
+    def without_holes(self) -> "ImageWindow":
         return self._replace(seen=np.ones_like(self.seen))
 
 
@@ -48,12 +50,12 @@ def _widest_strip(length: int) -> int:
     return max(96, min(256, math.isqrt(2 * _STRIP_NUMBERS // length)))
 
 
-def window_for(seen: np.ndarray, reach: np.ndarray) -> Window:
+def window_for(seen: np.ndarray, reach: np.ndarray) -> ImageWindow:
     """With a margin so wide that opposite borders do not see each other through the blur."""
     limits = [_widest_strip(length) for length in seen.shape[::-1]]
     widths = np.clip(8 * np.ceil(2 * reach / 8 + 1), _MIN_WIDTH, limits)
     rows, columns = (fft.next_fast_len(int(n)) for n in np.add(seen.shape, widths))
-    return Window(seen, (rows, columns))
+    return ImageWindow(seen, (rows, columns))
 
 
 def convolve(field: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
@@ -63,9 +65,9 @@ def convolve(field: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
 
 
 class Margin:
-    """The law of what is hidden, for data of a given precision spectrum and `extra` noise."""
+    """The distribution of what is hidden, given the data's precision and `extra` noise."""
 
-    def __init__(self, precision: np.ndarray, window: Window, extra: np.ndarray | None = None):
+    def __init__(self, precision: np.ndarray, window: ImageWindow, extra: np.ndarray | None = None):
         self._precision, self._window = precision, window
         hidden = np.ones(window.padded, bool)
         window.crop(hidden)[...] = ~window.seen
@@ -117,30 +119,25 @@ class Margin:
             response.T, columns
         )
 
-    def _solve(self, residual: np.ndarray, tolerance: float) -> np.ndarray:
-        """Preconditioned conjugate gradients, for each row of `residual`."""
-
-        def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-            return np.vecdot(first, second)[:, None] + 1e-300
-
-        solution, direction = np.zeros_like(residual), self._precondition(residual)
-        size = dot(residual, direction)
-        for _ in range(_MOST_STEPS):
-            if size.max() < tolerance**2 * residual.shape[1]:
-                return solution
-            image = self._take(convolve(self._embed(direction), self._precision))
-            image += self._ridge * direction
-            step = size / dot(direction, image)
-            solution += step * direction
-            residual -= step * image
-            guess = self._precondition(residual)
-            size, before = dot(residual, guess), size
-            direction = guess + size / before * direction
-        raise ValueError(
+    def _solve(self, target: np.ndarray, tolerance: float) -> np.ndarray:
+        """For each row of `target`."""
+        found = conjugate_gradients(
+            lambda columns: self._apply(columns.T).T,
+            lambda columns: self._precondition(columns.T).T,
+            target.T,
+            tolerance**2 * target.shape[1],
+            _MOST_STEPS,
+        )
+        if found.converged:
+            return found.x.T
+        raise UnusableImage(
             "The model cannot be solved for this image: a fixed blur or a masked area is far too "
             "wide for it, or the noise far too low. Leave the blur to be inferred, crop the masked "
             "area away, or fix a larger noise_sd."
         )
+
+    def _apply(self, values: np.ndarray) -> np.ndarray:
+        return self._take(convolve(self._embed(values), self._precision)) + self._ridge * values
 
     def _precondition(self, values: np.ndarray) -> np.ndarray:
         fields = self._embed(values)

@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from marco.core._warnings import RHAT_LIMIT
-from marco.imaging.model._choice import Choice
-
-ESS_FLOOR = 400
+from marco.imaging.model.fitting._choice import Choice
+from marco.imaging.model.fitting._mcmc import ESS_FLOOR
 
 _SHARP = 0.9  # pixels: photographs in focus measure 0.2 to 0.8
 _CRISP = 0.42  # they measure over this, and shaken ones under 0.35
 _WIDEST_INTERVAL = 1.35  # upper over lower end: about ±15%
 _WIDEST_SHARE = 1 / 8  # of the image's side
-# A blur with sharp edges passes for a narrow Gaussian, so a narrow fit gets less benefit of doubt.
-# A measured blur gets more: it lets through so much of the scene that the prior's own misfit shows.
+# A blur with sharp edges passes for a narrow Gaussian, so a narrow fit has a tighter limit.
+# A measured blur has a looser one: it lets so much through that the prior's own misfit shows.
 _NARROW = 0.7  # pixels
 _MISFIT_LIMITS = {"usual": 0.25, "narrow": 0.1, "crisp": 0.3, "measured": 0.5}
 _STREAK = 4  # length over width
@@ -29,7 +28,7 @@ _USE_A_PSF = "Measure the blur, from a point of light for instance, and give it 
 Parameters = dict[str, dict]
 
 
-class Symptoms(NamedTuple):
+class Measures(NamedTuple):
     misfit: float
     jpeg_blocks: bool
     clipped: float  # the share of the pixels
@@ -46,16 +45,16 @@ def worst_diagnostics(parameters: Parameters) -> tuple[float, float]:
     return max(entry["rhat"] for entry in inferred), min(entry["ess"] for entry in inferred)
 
 
-def cautions(
-    parameters: Parameters, shape: tuple[int, ...], choice: Choice, symptoms: Symptoms
+def find_warnings(
+    parameters: Parameters, shape: tuple[int, ...], choice: Choice, measures: Measures
 ) -> tuple[dict[str, str], bool]:
     """Every warning that applies, by its kind, and whether the blur seems to be wrong."""
-    wrong_blur = _wrong_blur(parameters, choice, symptoms)
+    wrong_blur = _wrong_blur(parameters, choice, measures)
     found = {
         "not_converged": _not_converged(parameters),
-        "barely_identified": _barely_identified(parameters, shape, symptoms, bool(wrong_blur)),
-        "misfit": _misfit(wrong_blur, symptoms),
-        "objects": _objects(parameters, choice, symptoms),
+        "barely_identified": _barely_identified(parameters, shape, measures, bool(wrong_blur)),
+        "misfit": _misfit(wrong_blur, measures),
+        "objects": _objects(parameters, choice, measures),
     }
     return {kind: message for kind, message in found.items() if message}, bool(wrong_blur)
 
@@ -72,7 +71,7 @@ def _not_converged(parameters: Parameters) -> str | None:
 
 
 def _barely_identified(
-    parameters: Parameters, shape: tuple[int, ...], symptoms: Symptoms, wrong_blur: bool
+    parameters: Parameters, shape: tuple[int, ...], measures: Measures, wrong_blur: bool
 ) -> str | None:
     widths = {
         name: (parameters[name], side)
@@ -83,7 +82,7 @@ def _barely_identified(
         if wrong_blur:
             return None
         softness = "A blur under a pixel wide cannot be told from the scene's own softness"
-        if symptoms.crispness > _CRISP:
+        if measures.crispness > _CRISP:
             return (
                 f"The data barely identify the blur: the image looks sharp. {softness}, so expect "
                 "little change."
@@ -104,14 +103,14 @@ def _barely_identified(
     return None
 
 
-def _wrong_blur(parameters: Parameters, choice: Choice, symptoms: Symptoms) -> str | None:
+def _wrong_blur(parameters: Parameters, choice: Choice, measures: Measures) -> str | None:
     name, given = choice.best.marginal.blur.name, len(choice.log_evidence) == 1
-    if symptoms.psf_looks_turned:
+    if measures.psf_looks_turned:
         return (
             "The PSF seems to be the wrong way round: turned by half a circle, it restores cleaner "
             "edges. It must be the image of a point, the same way up as the image."
         )
-    if reason := _reason_to_doubt(parameters, choice, symptoms):
+    if reason := _sign_of_misfit(parameters, choice, measures):
         if name == "psf":
             cure = "Check its pixel size, and which way up it is."
             return f"The PSF does not fit this image. {reason} {cure}"
@@ -128,18 +127,18 @@ def _wrong_blur(parameters: Parameters, choice: Choice, symptoms: Symptoms) -> s
     return None
 
 
-def _reason_to_doubt(parameters: Parameters, choice: Choice, symptoms: Symptoms) -> str | None:
+def _sign_of_misfit(parameters: Parameters, choice: Choice, measures: Measures) -> str | None:
     name = choice.best.marginal.blur.name
     width, length = _principal_widths(parameters)
     narrow = name == "gaussian" and width < _NARROW
-    crisp = length < _SHARP and symptoms.crispness > _CRISP
+    crisp = length < _SHARP and measures.crispness > _CRISP
     case = "measured" if name == "psf" else "crisp" if crisp else "narrow" if narrow else "usual"
     if choice.log_evidence[name] < -_CONTRADICTED * choice.lead_needed:
         return (
             f"A freely fitted Gaussian has a log evidence {-choice.log_evidence[name]:.0f} higher."
         )
-    if symptoms.misfit > _MISFIT_LIMITS[case] and not symptoms.jpeg_blocks:
-        return f"The residuals' spectrum is typically {symptoms.misfit:.0%} off."
+    if measures.misfit > _MISFIT_LIMITS[case] and not measures.jpeg_blocks:
+        return f"The residuals' spectrum is typically {measures.misfit:.0%} off."
     roughness = parameters.get("roughness", {"mean": 0})["mean"]
     if roughness > _ROUGHNESS_LIMIT or (choice.irregular and not crisp):
         return "The blur has a hard outline, but not that of a straight streak or a disc."
@@ -148,30 +147,30 @@ def _reason_to_doubt(parameters: Parameters, choice: Choice, symptoms: Symptoms)
     return None
 
 
-def _misfit(wrong_blur: str | None, symptoms: Symptoms) -> str | None:
+def _misfit(wrong_blur: str | None, measures: Measures) -> str | None:
     reasons = [wrong_blur] if wrong_blur else []
-    if symptoms.jpeg_blocks:
+    if measures.jpeg_blocks:
         reasons.append(
             "The image shows the 8-pixel blocks of JPEG compression, so the finest detail is lost "
             "and an inferred noise sd is raised to cover them. Use an uncompressed copy if you can."
         )
-    if symptoms.clipped > _CLIPPED_LIMIT:
+    if measures.clipped > _CLIPPED_LIMIT:
         fate = "which may ring"
-        if symptoms.clipped_are_masked:
+        if measures.clipped_are_masked:
             fate = "which were masked and filled in from their surroundings, perhaps too darkly"
         reasons.append(
-            f"{symptoms.clipped:.0%} of the pixels are clipped highlights, {fate}. "
+            f"{measures.clipped:.0%} of the pixels are clipped highlights, {fate}. "
             "Crop them away if you can."
         )
     return " ".join([*reasons, "The blur and the error bars may be wrong."]) if reasons else None
 
 
-def _objects(parameters: Parameters, choice: Choice, symptoms: Symptoms) -> str | None:
-    under_bright, behind_dark = symptoms.blank_shares
+def _objects(parameters: Parameters, choice: Choice, measures: Measures) -> str | None:
+    under_bright, behind_dark = measures.blank_shares
     if choice.spiky and parameters["prior_exponent"]["mean"] < _FLAT_EXPONENT:
         scene = "made of point sources, such as stars or beads"
     elif behind_dark > _BLANK_BEHIND_DARK or under_bright > (
-        _BLANK_IN_PHOTONS if symptoms.noise_grows else _BLANK_UNDER_BRIGHT
+        _BLANK_IN_PHOTONS if measures.noise_grows else _BLANK_UNDER_BRIGHT
     ):
         scene = "made of objects on a blank background"
     else:

@@ -4,25 +4,31 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from marco.imaging.model._blurs import GAUSSIAN, Blur
-from marco.imaging.model._marginal import Marginal, Mode
-from marco.imaging.model._parameters import EXPONENTS, Prior, build_prior, rough_levels
-from marco.imaging.model._periodogram import PILOT_TERMS, tapered
-from marco.imaging.model._scene import is_spiky
-from marco.imaging.model._search import starts
-from marco.imaging.model._spectrum import split
+from marco.imaging.model.fitting._starts import starts
+from marco.imaging.model.spectral._blurs import GAUSSIAN, Blur
+from marco.imaging.model.spectral._marginal import Marginal, ParameterMode
+from marco.imaging.model.spectral._parameters import (
+    EXPONENTS,
+    ParameterPrior,
+    build_prior,
+    rough_levels,
+)
+from marco.imaging.model.spectral._periodogram import PILOT_TERMS, tapered
+from marco.imaging.model.spectral._spectrum import split
 
 # No real scene has the prior's spectrum, and any family may profit from that, the more so the more
 # frequencies hold signal. So a lead counts only past this much, and this much for each of those.
 _LEAD, _LEAD_PER_TERM = 3.0, 0.01
 _TOLERANCE = 0.1
+_SPIKY = 0.8  # skewness
 _SHAPELESS = 1.2  # a streak or a disc with this much roughness has no zeros, and is not one
 
 
 class Candidate(NamedTuple):
     marginal: Marginal
-    mode: Mode
+    mode: ParameterMode
     scene: str
     log_evidence: float
 
@@ -38,7 +44,7 @@ class Choice(NamedTuple):
 def choose(brightness: np.ndarray, blurs: Sequence[Blur], held: dict[str, float]) -> Choice:
     """The best of `blurs`. A Gaussian among them stands, unless another leads it clearly."""
     data, levels = tapered(brightness[None], PILOT_TERMS), rough_levels(brightness[None])
-    spiky = is_spiky(brightness)
+    spiky = _is_spiky(brightness)
     scenes = list(EXPONENTS) if spiky and "prior_exponent" not in held else ["photograph"]
 
     def lead_needed(candidate: Candidate) -> float:
@@ -47,7 +53,7 @@ def choose(brightness: np.ndarray, blurs: Sequence[Blur], held: dict[str, float]
             np.sum((signal / (signal + noise)) ** 2)
         )
 
-    def climb(blur: Blur, held: dict[str, float], log_noise: float) -> Candidate:
+    def best_fit(blur: Blur, held: dict[str, float], log_noise: float) -> Candidate:
         found = []
         for scene in scenes:
             prior = build_prior(blur, levels, held, scene)
@@ -58,11 +64,13 @@ def choose(brightness: np.ndarray, blurs: Sequence[Blur], held: dict[str, float]
         lead = lead_needed(found[0])
         return max(found, key=lambda each: each.log_evidence + lead * (each.scene == "photograph"))
 
-    of_scene = {name: value for name, value in held.items() if name not in GAUSSIAN.laws}
-    free = climb(GAUSSIAN, of_scene, levels[0, 0])
+    of_scene = {name: value for name, value in held.items() if name not in GAUSSIAN.priors}
+    free = best_fit(GAUSSIAN, of_scene, levels[0, 0])
     log_noise = min(levels[0, 0], split(free.mode.theta, GAUSSIAN)[2][0, 0])
     tried = {
-        blur.name: free if blur is GAUSSIAN and held == of_scene else climb(blur, held, log_noise)
+        blur.name: free
+        if blur is GAUSSIAN and held == of_scene
+        else best_fit(blur, held, log_noise)
         for blur in blurs
     }
     lead = lead_needed(free)
@@ -76,15 +84,22 @@ def choose(brightness: np.ndarray, blurs: Sequence[Blur], held: dict[str, float]
     return Choice(tried[best], evidence, lead, best != max(tried, key=standing), spiky)
 
 
+def _is_spiky(brightness: np.ndarray) -> bool:
+    """Whether its detail leans to bright spots or to dark ones, as that of stars and beads does."""
+    detail = brightness - ndimage.uniform_filter(brightness, 25)
+    detail -= detail.mean()
+    return bool(abs(np.mean(detail**3)) > _SPIKY * np.mean(detail**2) ** 1.5)
+
+
 def _roughness(candidate: Candidate) -> float:
-    own = dict(zip(candidate.marginal.blur.laws, candidate.mode.theta, strict=False))
+    own = dict(zip(candidate.marginal.blur.priors, candidate.mode.theta, strict=False))
     return float(np.exp(own.get("roughness", -np.inf)))
 
 
-def around(theta: np.ndarray, blur: Blur, prior: Prior) -> Prior:
+def around(theta: np.ndarray, blur: Blur, prior: ParameterPrior) -> ParameterPrior:
     """An angle has no preferred value, so its prior is centred wherever it is."""
-    if "angle" not in blur.laws:
+    if "angle" not in blur.priors:
         return prior
-    mean, index = prior.mean.copy(), list(blur.laws).index("angle")
+    mean, index = prior.mean.copy(), list(blur.priors).index("angle")
     mean[index] = theta[index]
     return prior._replace(mean=mean)

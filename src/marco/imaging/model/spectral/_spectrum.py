@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marco.imaging.model._blurs import Blur
+from marco.imaging.model.spectral._blurs import Blur
 
 SHAPE = ("bend", "cos2", "sin2", "cos4", "sin4", "ridge1", "ridge2", "grain")
 PER_COMPONENT = ("noise_sd", "prior_sd", "prior_exponent")
@@ -58,7 +58,7 @@ def features(k1: np.ndarray, k2: np.ndarray, dtype: type = np.float64) -> np.nda
 
 def split(theta: np.ndarray, blur: Blur) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """θ[parameter, ...] as views: the blur's, the shape, and [component, PER_COMPONENT, ...]."""
-    own, shape, rest = np.split(theta, [len(blur.laws), len(blur.laws) + len(SHAPE)])
+    own, shape, rest = np.split(theta, [len(blur.priors), len(blur.priors) + len(SHAPE)])
     return own, shape, rest.reshape(-1, len(PER_COMPONENT), *theta.shape[1:])
 
 
@@ -95,7 +95,7 @@ class Spectra(NamedTuple):
         return gain, variance
 
 
-class Grid:
+class FrequencyGrid:
     """The rfft2 grid of a periodic image, in a given precision."""
 
     def __init__(self, shape: tuple[int, int], dtype: type = np.float64) -> None:

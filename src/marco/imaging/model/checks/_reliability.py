@@ -7,9 +7,9 @@ the scene. A photograph has it where it also has the finest detail that can stil
 import numpy as np
 from scipy import fft
 
-from marco.imaging.model._conditional import Completed, Observation, average
-from marco.imaging.model._margin import convolve
-from marco.imaging.model._spectrum import Grid, frequencies
+from marco.imaging.model.conditional._margin import convolve
+from marco.imaging.model.conditional._moments import Completed, Observation, average
+from marco.imaging.model.spectral._spectrum import FrequencyGrid, frequencies
 
 _FINE = 0.25  # the power of the erased share that weighs each frequency
 _NEIGHBOURHOOD = 0.8  # its sd, in correlation lengths of the detail
@@ -29,7 +29,7 @@ def excess_detail(observation: Observation, completed: Completed, theta: np.ndar
 def _detail_ratio(observation: Observation, completed: Completed, theta: np.ndarray) -> np.ndarray:
     """The local power of the whitened posterior mean, over its expectation under the model."""
     window = observation.window
-    grid = Grid(window.padded, np.float32)
+    grid = FrequencyGrid(window.padded, np.float32)
     k1, k2 = (k.astype(np.float32) for k in frequencies(grid.shape))
     ratio, total = np.zeros(window.seen.shape, np.float32), 0.0
     # Uneven noise is in the completed data, and its average sets the expectation.

@@ -3,20 +3,12 @@
 import numpy as np
 from scipy import ndimage
 
-from marco.imaging.model._margin import Window, convolve
-from marco.imaging.model._spectrum import Spectra
+from marco.imaging.model.conditional._margin import ImageWindow, convolve
+from marco.imaging.model.spectral._spectrum import Spectra
 
-_SPIKY = 0.8  # skewness
 _QUIETER = 0.2  # the background's detail over the objects'
 _TURNED = 1.02
 _EXAMINED = 2**20  # pixels
-
-
-def is_spiky(brightness: np.ndarray) -> bool:
-    """Whether its detail leans to bright spots or to dark ones, as that of stars and beads does."""
-    detail = brightness - ndimage.uniform_filter(brightness, 25)
-    detail -= detail.mean()
-    return bool(abs(np.mean(detail**3)) > _SPIKY * np.mean(detail**2) ** 1.5)
 
 
 def crispness(brightness: np.ndarray, noise_variance: float) -> float:
@@ -32,7 +24,9 @@ def crispness(brightness: np.ndarray, noise_variance: float) -> float:
     return float(np.sqrt(min(ratios)))
 
 
-def blank_shares(brightness: np.ndarray, model: Spectra, window: Window) -> tuple[float, float]:
+def blank_shares(
+    brightness: np.ndarray, model: Spectra, window: ImageWindow
+) -> tuple[float, float]:
     """How much of the image is a quiet background: under bright objects, and behind dark ones.
 
     The prior spreads the scene's detail evenly, so the error bars are too narrow on such objects.
@@ -54,7 +48,7 @@ def blank_shares(brightness: np.ndarray, model: Spectra, window: Window) -> tupl
     return blank(smooth), blank(-smooth)
 
 
-def looks_turned(brightness: np.ndarray, model: Spectra, window: Window) -> bool:
+def looks_turned(brightness: np.ndarray, model: Spectra, window: ImageWindow) -> bool:
     """Whether the blur turned by half a circle restores cleaner edges. Its evidence is the same."""
     field, gain = window.mirrored(brightness), model.conditional()[0]
 

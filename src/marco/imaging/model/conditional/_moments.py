@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from marco.imaging.model._blurs import Blur
-from marco.imaging.model._margin import FINE, ROUGH, Margin, Window, convolve
-from marco.imaging.model._spectrum import Grid, Spectra
+from marco.imaging.model.conditional._margin import FINE, ROUGH, ImageWindow, Margin, convolve
+from marco.imaging.model.spectral._blurs import Blur
+from marco.imaging.model.spectral._spectrum import FrequencyGrid, Spectra
 
 # Draws that measure what holes and uneven noise add to the variance. Large images get the fewest.
 FEWEST_PROBES, MOST_PROBES, _PROBED_PIXELS = 16, 64, 2**22
@@ -19,11 +19,11 @@ _BASE = 0.8  # of the least noise variance: the rest of each pixel's noise is it
 
 class Observation(NamedTuple):
     components: np.ndarray
-    window: Window
+    window: ImageWindow
     blur: Blur
     unevenness: np.ndarray | None = None  # each pixel's noise variance over noise_sd²
 
-    def models(self, theta: np.ndarray, grid: Grid) -> list[Spectra]:
+    def models(self, theta: np.ndarray, grid: FrequencyGrid) -> list[Spectra]:
         """Each component's stationary model, with the noise that all pixels have."""
         share = 1.0 if self.unevenness is None else _BASE * float(self.unevenness.min())
         return [each._replace(white=share * each.white) for each in grid.spectra(theta, self.blur)]
@@ -54,7 +54,7 @@ def complete(
     size = math.prod(window.padded)
     probes = 0 if plain else int(np.clip(_PROBED_PIXELS // size, FEWEST_PROBES, MOST_PROBES))
     batch = max(1, _BATCH_PIXELS // size)
-    for index, model in enumerate(observation.models(theta, Grid(window.padded))):
+    for index, model in enumerate(observation.models(theta, FrequencyGrid(window.padded))):
         margin, gain = observation.margin(model), model.conditional()[0]
         transforms.append(fft.rfft2(margin.fill(components[index])).astype(np.complex64))
         borders = margin if plain else Margin(model.data_precision(), window.without_holes())
@@ -63,8 +63,8 @@ def complete(
         # By the law of total variance, the rest is that of the mean given the whole window.
         for first in range(0, probes, batch):
             nothing = np.zeros((min(batch, probes - first), *window.seen.shape))
-            doubt = borders.fill(window.crop(margin.fill(nothing, rng, FINE)), None, ROUGH)
-            variances[index] += np.sum(window.crop(convolve(doubt, gain)) ** 2, axis=0) / probes
+            error = borders.fill(window.crop(margin.fill(nothing, rng, FINE)), None, ROUGH)
+            variances[index] += np.sum(window.crop(convolve(error, gain)) ** 2, axis=0) / probes
             advance(len(nothing) / len(components) / (1 + probes))
     return Completed(transforms, variances)
 
@@ -78,7 +78,7 @@ def moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mean and variance [row, column, channel] over `thetas`, by the law of total variance."""
     window = observation.window
-    grid = Grid(window.padded, np.float32)
+    grid = FrequencyGrid(window.padded, np.float32)
     mixing = mixing.astype(np.float32)
     mean, scatter = np.zeros((2, *window.seen.shape, mixing.shape[1]), np.float32)
     within = np.zeros(len(mixing), np.float32)
@@ -102,7 +102,7 @@ def draw(observation: Observation, theta: np.ndarray, rng: np.random.Generator) 
     """One draw of the scene's components given θ: first the hidden data, then the scene."""
     components, window = observation.components, observation.window
     scene = np.empty_like(components)
-    for index, model in enumerate(observation.models(theta, Grid(window.padded))):
+    for index, model in enumerate(observation.models(theta, FrequencyGrid(window.padded))):
         filled = observation.margin(model).fill(components[index], rng)
         gain, variance = model.conditional()
         scatter = convolve(rng.standard_normal(window.padded), np.sqrt(variance))

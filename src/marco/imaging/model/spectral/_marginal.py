@@ -8,28 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from marco.imaging.model._blurs import Blur
-from marco.imaging.model._parameters import Prior
-from marco.imaging.model._periodogram import Periodogram
-from marco.imaging.model._spectrum import PER_COMPONENT, SHARED, coefficients, split
+from marco.imaging.model.spectral._blurs import Blur
+from marco.imaging.model.spectral._parameters import ParameterPrior
+from marco.imaging.model.spectral._periodogram import Periodogram
+from marco.imaging.model.spectral._spectrum import PER_COMPONENT, SHARED, coefficients, split
 
 _BLOCK = 2**15  # numbers worked on at a time, to stay in the cache
-_STEP = 3e-4  # for a pattern's slopes: wide enough for single precision
+_STEP = 3e-4  # for a pattern's gradients: wide enough for single precision
 _LOG_RANGE = 60
 
 
-class Mode(NamedTuple):
+class ParameterMode(NamedTuple):
     theta: np.ndarray
     information: np.ndarray  # Fisher's, plus the prior's precision, over the free parameters
     log_density: float
 
 
 class Marginal:
-    def __init__(self, data: Periodogram, blur: Blur, prior: Prior) -> None:
+    def __init__(self, data: Periodogram, blur: Blur, prior: ParameterPrior) -> None:
         self.data, self.blur, self.prior = data, blur, prior
         self._dtype = data.power.dtype
         self._known: np.ndarray | None = None
-        if not blur.laws:
+        if not blur.priors:
             self._known = self._pattern_power(np.empty(0), slice(None))
 
     def _pattern_power(self, own: np.ndarray, terms: slice) -> np.ndarray | None:
@@ -76,9 +76,11 @@ class Marginal:
     def value(self, theta: np.ndarray) -> float:
         return float(self.values(theta[None])[0])
 
-    def slopes(self, theta: np.ndarray, curvature: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(
+        self, theta: np.ndarray, curvature: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The score and, if `curvature`, Fisher's information, over the free parameters."""
-        data, prior, count = self.data, self.prior, len(self.blur.laws)
+        data, prior, count = self.data, self.prior, len(self.blur.priors)
         nudged = theta[:, None] + _STEP * np.eye(len(theta))
         weights, log_noise = coefficients(theta, self.blur)
         chains = (coefficients(nudged, self.blur)[0] - weights[..., None]) / _STEP
@@ -87,16 +89,16 @@ class Marginal:
         )
         if patterns is not None:
             patterns = np.atleast_2d(patterns)
-            pattern_slopes = (patterns[1:] - patterns[0]) / _STEP
+            pattern_gradients = (patterns[1:] - patterns[0]) / _STEP
         score, information = np.zeros(len(theta)), np.zeros((len(theta),) * 2)
         for index, smooth in enumerate(self._smooth_part(weights, slice(None))):
             signal = smooth if patterns is None else smooth * patterns[0]
             variance = signal + np.exp(log_noise[index]).astype(self._dtype)
             share, residual = signal / variance, data.power[index] / variance - 1
-            # The slopes of the log variance are `share` times each feature, and then these.
+            # The gradients of the log variance are `share` times each feature, and then these.
             others = (1 - share)[None]
             if patterns is not None:
-                others = np.vstack([others, pattern_slopes * (smooth / variance)])
+                others = np.vstack([others, pattern_gradients * (smooth / variance)])
             noise_at = count + SHARED - 3 + len(PER_COMPONENT) * index
             identity = np.eye(len(theta))
             chain = np.vstack([chains[index], 2 * identity[noise_at], identity[: len(others) - 1]])
@@ -108,28 +110,28 @@ class Marginal:
         score = data.weight * score[free] + (prior.mean - theta)[free] * precision
         return score, data.weight * information[np.ix_(free, free)] + np.diag(precision)
 
-    def find_mode(self, start: np.ndarray, tolerance: float = 0.01) -> Mode:
-        """Fisher scoring, with steps halved until they climb."""
-        theta, height, free = start, self.value(start), self.prior.free
+    def find_mode(self, start: np.ndarray, tolerance: float = 0.01) -> ParameterMode:
+        """Fisher scoring, with steps halved until the log density rises."""
+        theta, value, free = start, self.value(start), self.prior.free
         for _ in range(100):
-            score, information = self.slopes(theta)
+            score, information = self.derivatives(theta)
             step = np.zeros_like(theta)
             step[free] = np.linalg.solve(information, score)
             if score @ step[free] < tolerance:
                 break
             step /= max(1.0, abs(step).max())
             for _ in range(12):
-                if (higher := self.value(theta + step)) > height:
+                if (trial := self.value(theta + step)) > value:
                     break
                 step /= 2
             else:
                 break
-            theta, height, gained = theta + step, higher, higher - height
+            theta, value, gained = theta + step, trial, trial - value
             if gained < tolerance / 10:
                 break
-        return Mode(theta, information, height)
+        return ParameterMode(theta, information, value)
 
-    def log_evidence(self, mode: Mode) -> float:
+    def log_evidence(self, mode: ParameterMode) -> float:
         """Laplace's approximation, up to a constant that depends on the data alone."""
         volume = np.linalg.slogdet(mode.information)[1] / 2
         return mode.log_density - volume - np.log(self.prior.sd[self.prior.free]).sum()

@@ -1,4 +1,4 @@
-"""Drown what is not white noise, in the copy of the image that the parameters are fitted to.
+"""Hide what is not white noise, in the copy of the image that the parameters are fitted to.
 
 The model needs a white noise floor. Without one it takes any residue at high frequencies, such as
 JPEG's, for detail in the scene, and concludes that there is no blur.
@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from marco.imaging.model._blurs import Blur
-from marco.imaging.model._choice import choose
-from marco.imaging.model._periodogram import rough_noise
-from marco.imaging.model._residuals import spectral_misfit
+from marco.imaging.model.fitting._choice import choose
+from marco.imaging.model.fitting._residuals import spectral_misfit
+from marco.imaging.model.spectral._blurs import Blur
+from marco.imaging.model.spectral._periodogram import rough_noise
 
 # Noise sds, relative to the image's sd. The lowest is about a fifth of 8-bit rounding.
 _LOWEST, _HIGHEST = 1e-3, 0.2

@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import ndimage, stats
 
-from marco.imaging.model._blurs import HALF_HEIGHT, Blur
+from marco.imaging.model.spectral._blurs import HALF_HEIGHT, Blur
 
 _LIGHT_IN_REACH = 0.98
 _DIRECTIONS = 12
@@ -25,15 +24,8 @@ class Psf(NamedTuple):
         }
 
 
-def clean_psf(psf: ArrayLike) -> Psf:
-    values = np.asarray(psf)
-    if values.ndim == 0 or values.dtype.kind not in "buif":
-        raise TypeError(f"`psf` is a {type(psf).__name__}. Pass an array of numbers, or a file.")
-    if values.ndim == 3 and values.shape[2] in (1, 3, 4):
-        values = values[..., :3].mean(axis=2)
-    if values.ndim != 2 or not values.size:
-        raise ValueError(f"The PSF has shape {values.shape}. Pass one plane: rows and columns.")
-    values = values.astype(np.float64)
+def clean_psf(plane: np.ndarray) -> Psf:
+    values = plane.astype(np.float64)
     if not np.isfinite(values).all():
         raise ValueError("The PSF has NaN or infinite pixels. Fill them in or crop them away.")
     background, noise = _background(values)
@@ -128,9 +120,9 @@ def _matched(kernel: np.ndarray) -> np.ndarray:
     for angle in angles:
         left = np.exp(-1j * np.outer(k * np.sin(angle), rows))
         right = np.exp(-1j * np.outer(k * np.cos(angle), columns))
-        height = abs(np.sum(left @ kernel * right, axis=1))
-        last = int(np.argmax(height < 0.5)) if height.min() < 0.5 else -1
-        variances.append(HALF_HEIGHT**2 * np.log2(1 / max(height[last], 1e-3)) / k[last] ** 2)
+        transfer = abs(np.sum(left @ kernel * right, axis=1))
+        last = int(np.argmax(transfer < 0.5)) if transfer.min() < 0.5 else -1
+        variances.append(HALF_HEIGHT**2 * np.log2(1 / max(transfer[last], 1e-3)) / k[last] ** 2)
     down, across = np.sin(angles), np.cos(angles)
     design = np.column_stack([down**2, across**2, 2 * down * across])
     first, second, both = np.linalg.lstsq(design, variances)[0]

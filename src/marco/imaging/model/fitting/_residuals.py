@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from marco.imaging.model._marginal import Marginal
+from marco.imaging.model.spectral._marginal import Marginal
 
 _CELL = np.pi / 12  # radians a pixel: fine enough to resolve the ripples of a motion blur
 _JPEG_BLOCK = 8

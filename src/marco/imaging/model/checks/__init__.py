@@ -1,0 +1,1 @@
+"""When and where a restoration is not to be trusted."""

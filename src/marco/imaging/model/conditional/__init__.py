@@ -1,0 +1,1 @@
+"""The scene and the unobserved pixels, given the parameters."""

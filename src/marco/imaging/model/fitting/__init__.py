@@ -1,0 +1,1 @@
+"""Chooses the blur, and fits and samples the parameters."""

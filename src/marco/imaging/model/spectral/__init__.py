@@ -1,0 +1,1 @@
+"""The periodic model, frequency by frequency, and its parameters' marginal posterior."""
