@@ -1,4 +1,4 @@
-"""Each family of observations, as rows of one concave `Shape` and a constant that is free of x."""
+"""Each family of observations, as rows of one concave `Kernel` and a constant that is free of x."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln, gammaln, xlogy
 
-from marco.likelihoods._kernels import EXPONENTIAL, LOGISTIC, PROBIT, Shape
+from marco.likelihoods._kernels import EXPONENTIAL, LOGISTIC, PROBIT, Kernel
 from marco.tracing.links._fraction import is_number
 from marco.tracing.links._rules import Traced
 
@@ -19,10 +19,10 @@ class LinkError(ValueError):
     """x enters a parameter in a way that the family does not allow."""
 
 
-class Rows(NamedTuple):
+class FamilyRows(NamedTuple):
     """The arrays broadcast against the responses. η, a and b may have a first axis more."""
 
-    shape: Shape
+    kernel: Kernel
     eta: Array
     a: Any
     b: Any
@@ -32,27 +32,27 @@ class Rows(NamedTuple):
     repeats: int = 1  # rows for each response
 
 
-def _binomial(value: Array, given: Parameters) -> Rows:
+def _binomial(value: Array, given: Parameters) -> FamilyRows:
     trials = _free(given, "trials")
     if "logits" in given:
-        shape, eta = LOGISTIC, given["logits"].array
+        kernel, eta = LOGISTIC, given["logits"].array
     elif (fraction := given["probs"].fraction) and (eta := fraction.probit()) is not None:
-        shape = PROBIT
+        kernel = PROBIT
     else:
-        shape, eta = LOGISTIC, _logit(given["probs"], "a sigmoid or a normal CDF")
+        kernel, eta = LOGISTIC, _logit(given["probs"], "a sigmoid or a normal CDF")
     failures = trials - value
     ways = gammaln(trials + 1) - gammaln(value + 1) - gammaln(failures + 1)
     support = "0 or 1" if given["trials"].number == 1 else "a whole number from 0 to the trials"
-    return Rows(shape, eta, value, failures, ways, _whole(value) & _whole(failures), support)
+    return FamilyRows(kernel, eta, value, failures, ways, _whole(value) & _whole(failures), support)
 
 
-def _poisson(value: Array, given: Parameters) -> Rows:
+def _poisson(value: Array, given: Parameters) -> FamilyRows:
     exposure, eta = _exponential(given, "rate")
     constant = _weighted_log(value, exposure) - gammaln(value + 1)
-    return Rows(EXPONENTIAL, eta, value, exposure, constant, _whole(value), _COUNT)
+    return FamilyRows(EXPONENTIAL, eta, value, exposure, constant, _whole(value), _COUNT)
 
 
-def _negative_binomial(value: Array, given: Parameters) -> Rows:
+def _negative_binomial(value: Array, given: Parameters) -> FamilyRows:
     """A Poisson whose mean is gamma with this concentration and rate. `probs` has those odds."""
     size = _free(given, "concentration")
     if "probs" in given:
@@ -61,10 +61,10 @@ def _negative_binomial(value: Array, given: Parameters) -> Rows:
         factor, log_rate = _exponential(given, "rate", "mean")
         eta = -log_rate - jnp.log(factor)
     constant = -betaln(size, value + 1) - jnp.log(size + value)
-    return Rows(LOGISTIC, eta, value, size, constant, _whole(value), _COUNT)
+    return FamilyRows(LOGISTIC, eta, value, size, constant, _whole(value), _COUNT)
 
 
-def _gamma(value: Array, given: Parameters) -> Rows:
+def _gamma(value: Array, given: Parameters) -> FamilyRows:
     size, (factor, eta) = _free(given, "concentration"), _exponential(given, "rate")
     constant = _weighted_log(size, factor) + xlogy(size - 1, value) - gammaln(size)
     if given["concentration"].number == 1:
@@ -72,17 +72,17 @@ def _gamma(value: Array, given: Parameters) -> Rows:
     else:
         valid, support = value > 0, "a positive number"
     valid &= jnp.isfinite(value)
-    return Rows(EXPONENTIAL, eta, size, factor * value, constant, valid, support)
+    return FamilyRows(EXPONENTIAL, eta, size, factor * value, constant, valid, support)
 
 
-def _normal(value: Array, given: Parameters) -> Rows:
+def _normal(value: Array, given: Parameters) -> FamilyRows:
     error, (factor, log_scale) = value - _free(given, "mean"), _exponential(given, "scale")
     constant = -jnp.log(factor) - math.log(2 * math.pi) / 2
     b = (error / factor) ** 2 / 2
-    return Rows(EXPONENTIAL, -2 * log_scale, 0.5, b, constant, jnp.isfinite(value), "finite")
+    return FamilyRows(EXPONENTIAL, -2 * log_scale, 0.5, b, constant, jnp.isfinite(value), "finite")
 
 
-def _ordered_logistic(value: Array, given: Parameters) -> Rows:
+def _ordered_logistic(value: Array, given: Parameters) -> FamilyRows:
     """σ(high − η) − σ(low − η) is σ(η − low) σ(high − η) (1 − exp(low − high)): two rows."""
     cutpoints, eta = _free(given, "cutpoints"), given["predictor"].array
     last = cutpoints.shape[-1]
@@ -98,10 +98,10 @@ def _ordered_logistic(value: Array, given: Parameters) -> Rows:
     gap = jnp.where(has_low & has_high, high - low, 1.0)
     constant = jnp.where(has_low & has_high, jnp.log(-jnp.expm1(-gap)), 0.0)
     eta, a = jnp.stack([eta - low, high - eta]), jnp.stack([has_low, has_high]).astype(float)
-    return Rows(LOGISTIC, eta, a, 0.0, constant, valid, f"a whole number from 0 to {last}", 2)
+    return FamilyRows(LOGISTIC, eta, a, 0.0, constant, valid, f"a whole number from 0 to {last}", 2)
 
 
-FAMILIES: dict[str, Callable[[Array, Parameters], Rows]] = {
+FAMILIES: dict[str, Callable[[Array, Parameters], FamilyRows]] = {
     "binomial": _binomial,
     "poisson": _poisson,
     "negative binomial": _negative_binomial,

@@ -28,18 +28,22 @@ class Terms(NamedTuple):
     """XLA computes only those that are used."""
 
     value: Array
-    slope: Array
+    gradient: Array
     curvature: Array  # minus the second derivative
 
 
 Shifted = tuple[Array, Callable[[Array], Terms]]  # the first is to be added to each value
 
 
-class Shape(NamedTuple):
+class Kernel(NamedTuple):
+    """A likelihood kernel: the part of a row's log-likelihood that η enters."""
+
     terms: Callable[[Array, Array, Array], Terms]  # of (η, a, b)
     guess: Callable[[Array, Array], Array]  # (a, b) -> an η that fits the row, and is finite
     limits: Callable[[Array], tuple]  # how far down and up a Newton step from η can be trusted
-    blurred: Callable[..., Terms]  # (η, v, a, b) -> about the mean slope and curvature over N(η, v)
+    expected: Callable[
+        ..., Terms
+    ]  # (η, v, a, b) -> about the mean gradient and curvature over N(η, v)
     reach: float  # beyond this |η|, a density that is written through probabilities rounds badly
     # For [row, chunk] arrays: δ -> the terms at η + δ, summed over rows, at a fraction of the cost.
     shifted: Callable[[Array, Array, Array], Shifted] | None = None
@@ -66,24 +70,12 @@ def _log1p(small: Array) -> Array:
 _log1p.defjvps(lambda tangent, _, small: tangent / (1 + small))
 
 
-@jax.custom_jvp
-def log(positive: Array) -> Array:
-    """Of a normal double. Its mantissa and its exponent each become the low bits of another."""
-    bits = jax.lax.bitcast_convert_type(positive, np.uint64)
-    mantissa = jax.lax.bitcast_convert_type(bits & (2**52 - 1) | 1023 << 52, np.float64)
-    exponent = jax.lax.bitcast_convert_type(bits >> 52 | 1075 << 52, np.float64) - (2.0**52 + 1023)
-    return math.log(2) * exponent + _log1p(mantissa - 1)
-
-
-log.defjvps(lambda tangent, _, positive: tangent / positive)
-
-
 def _logistic(eta: Array, a: Array, b: Array) -> Terms:
     below, count = eta < 0, a + b
     odds, far = jnp.exp(jnp.where(below, eta, -eta)), jnp.where(below, a, -b)
     lesser = odds / (1 + odds)  # the smaller of σ(η) and σ(−η)
-    slope = far + count * jnp.where(below, -lesser, lesser)
-    return Terms(far * eta - count * _log1p(odds), slope, count * lesser * (1 - lesser))
+    gradient = far + count * jnp.where(below, -lesser, lesser)
+    return Terms(far * eta - count * _log1p(odds), gradient, count * lesser * (1 - lesser))
 
 
 def _logistic_guess(a: Array, b: Array) -> Array:
@@ -96,11 +88,11 @@ def _binary_limits(eta: Array) -> tuple[Array, Array]:
     return -stride, stride
 
 
-def _logistic_blurred(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
-    """The logistic is near to a normal CDF, which a blur only widens."""
+def _logistic_expected(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
+    """The logistic is near to a normal CDF, which a Gaussian expectation only widens."""
     shrink = jax.lax.rsqrt(1 + np.pi / 8 * variance)
-    value, slope, curvature = _logistic(shrink * eta, a, b)
-    return Terms(value / shrink, slope, shrink * curvature)
+    value, gradient, curvature = _logistic(shrink * eta, a, b)
+    return Terms(value / shrink, gradient, shrink * curvature)
 
 
 def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Shifted:
@@ -118,8 +110,8 @@ def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Shifted:
         factors = fading + jnp.where(falls, q, p) + idle
         product = jnp.maximum(reduce(jnp.multiply, list(factors)), np.finfo(float).tiny)
         share, far = fading / (factors + np.finfo(float).tiny), jnp.where(falls, ones, -zeros)
-        slope = far + jnp.where(falls, -1.0, 1.0) * down(share)
-        return Terms(far * delta - log(once(product)), slope, down(share * (1 - share)))
+        gradient = far + jnp.where(falls, -1.0, 1.0) * down(share)
+        return Terms(far * delta - jnp.log(once(product)), gradient, down(share * (1 - share)))
 
     return base, at
 
@@ -140,7 +132,7 @@ def _probit(eta: Array, a: Array, b: Array) -> Terms:
     )
 
 
-def _probit_blurred(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
+def _probit_expected(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
     sides = eta + np.array([[-1.0], [1.0]]) * jnp.sqrt(variance)
     return Terms(*((low + high) / 2 for low, high in _probit(sides, a[None], b[None])))
 
@@ -159,7 +151,7 @@ def _exponential_guess(a: Array, b: Array) -> Array:
     return jnp.log(jnp.where(b > 0, jnp.maximum(a, 0.5) / b, 1.0))
 
 
-def _exponential_blurred(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
+def _exponential_expected(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
     """A wider η than a variance of 2 is too skewed for the lognormal's mean to serve."""
     return _exponential(eta, a, b * jnp.exp(jnp.minimum(variance, 2.0) / 2))
 
@@ -169,14 +161,14 @@ def _exponential_shifted(eta: Array, a: Array, b: Array) -> Shifted:
     return down(a * eta), lambda delta: _exponential(delta, count, mean)
 
 
-LOGISTIC = Shape(_logistic, _logistic_guess, _binary_limits, _logistic_blurred, 20.0)
+LOGISTIC = Kernel(_logistic, _logistic_guess, _binary_limits, _logistic_expected, 20.0)
 BERNOULLI = LOGISTIC._replace(shifted=_bernoulli_shifted)
-PROBIT = Shape(_probit, _probit_guess, _binary_limits, _probit_blurred, 5.0)
-EXPONENTIAL = Shape(
+PROBIT = Kernel(_probit, _probit_guess, _binary_limits, _probit_expected, 5.0)
+EXPONENTIAL = Kernel(
     _exponential,
     _exponential_guess,
     lambda eta: (-8.0, 2.0),
-    _exponential_blurred,
+    _exponential_expected,
     math.inf,
     _exponential_shifted,
 )

@@ -13,8 +13,9 @@ from jax.interpreters import partial_eval
 
 from marco.core._arguments import listed
 from marco.core._refusal import Refusal, RefusalError
-from marco.likelihoods._families import FAMILIES, LinkError, Rows
-from marco.likelihoods._kernels import BERNOULLI, LOGISTIC, Shape
+from marco.likelihoods._families import FAMILIES, FamilyRows, LinkError
+from marco.likelihoods._kernels import BERNOULLI, LOGISTIC
+from marco.likelihoods._rows import KernelLikelihood, RowBlock
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._graph import Node, program
 from marco.tracing._interpreter import Interpreter, arguments_of
@@ -34,7 +35,7 @@ class Response(NamedTuple):
     parameters: Mapping[str, int]
 
 
-class Site(NamedTuple):
+class SiteRows(NamedTuple):
     """A response that x enters. η, a and b are flat."""
 
     eta: Any
@@ -46,13 +47,8 @@ class Site(NamedTuple):
     value: Any
 
 
-class Block(NamedTuple):
-    shape: Shape
-    span: slice  # of all the rows
-
-
 class Split:
-    """Its functions take lists of float64 leaves. The rows of all sites are joined, by shape.
+    """Its functions take lists of float64 leaves. The rows of all sites are joined, by kernel.
 
     Args:
         trace: A closed jaxpr from x's leaves and then y's. Its first outputs are the terms.
@@ -70,12 +66,12 @@ class Split:
     ) -> None:
         self.x_shapes = dict(x_shapes)
         self.sizes = {name: math.prod(shape) for name, shape in x_shapes.items()}
-        self._families: dict[str, Rows] = {}
+        self._families: dict[str, FamilyRows] = {}
         needed = [place for one in responses for place in (*one[2:4], *one.parameters.values())]
         needed = sorted({*range(len(labels)), *needed})
         trace = _only(trace, needed)
 
-        def rewritten(*leaves: Any) -> tuple[list, list[Site]]:
+        def rewritten(*leaves: Any) -> tuple[list, list[SiteRows]]:
             arguments = [Traced(leaf, i < len(x_shapes)) for i, leaf in enumerate(leaves)]
             outputs = dict(zip(needed, follow(trace, arguments), strict=True))
             terms = {label: outputs[place].array for place, label in enumerate(labels)}
@@ -83,9 +79,9 @@ class Split:
                 response.label: self._site(response, outputs, terms.pop(response.label))
                 for response in responses
             }
-            shapes = [self._families[label].shape for label in sites]
+            kernels = [self._families[label].kernel for label in sites]
             self.labels = list(terms)
-            self.linked = sorted(sites, key=lambda one: shapes.index(self._families[one].shape))
+            self.linked = sorted(sites, key=lambda one: kernels.index(self._families[one].kernel))
             return list(terms.values()), [sites[label] for label in self.linked]
 
         self._like = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in trace.in_avals]
@@ -125,36 +121,31 @@ class Split:
 
     @cached_property
     @jax.core.eval_context()  # constants are computed, even if this is first asked for in a trace
-    def blocks(self) -> list[Block]:
-        blocks: list[Block] = []
+    def blocks(self) -> list[RowBlock]:
+        blocks: list[RowBlock] = []
         ends = np.cumsum(self._counts).tolist()
         for label, site, end in zip(self.linked, self._nodes[1], ends, strict=True):
-            shape, start = self._families[label].shape, end - site.eta.size
-            known = shape == LOGISTIC and site.a.known and site.b.known
+            kernel, start = self._families[label].kernel, end - site.eta.size
+            known = kernel == LOGISTIC and site.a.known and site.b.known
             if known and np.isin(site.a.value + site.b.value, (0, 1)).all():
-                shape = BERNOULLI
-            if blocks and blocks[-1].shape == shape:
+                kernel = BERNOULLI
+            if blocks and blocks[-1].kernel == kernel:
                 start = blocks.pop().span.start
-            blocks.append(Block(shape, slice(start, end)))
+            blocks.append(RowBlock(kernel, slice(start, end)))
         return blocks
 
     def eta(self, x: Leaves, y: Leaves) -> jax.Array:
         return jnp.concatenate(self._eta(*x, *y))
 
-    def coefficients(self, y: Leaves) -> tuple[Any, Any, jax.Array]:
-        """Each row's a and b, and the sum of the rows' constants."""
+    def likelihood(self, y: Leaves) -> KernelLikelihood:
         a, b, constants = self._coefficients(*y)
-        return jnp.concatenate(a), jnp.concatenate(b), jnp.stack(constants).sum()
+        a, b, constant = jnp.concatenate(a), jnp.concatenate(b), jnp.stack(constants).sum()
+        return KernelLikelihood(self.blocks, a, b, constant)
 
     def log_joint(self, x: Leaves, y: Leaves) -> jax.Array:
-        a, b, constant = self.coefficients(y)
-        rows = self.by_shape(lambda shape, *row: shape.terms(*row).value, self.eta(x, y), a, b)
-        return jnp.stack([*self._gaussian_terms(*x, *y), rows.sum(), constant]).sum()
-
-    def by_shape(self, function: Callable[..., Any], *rows: jax.Array) -> Any:
-        """`function(shape, *rows)` for each block, with the results joined."""
-        found = [function(shape, *(row[span] for row in rows)) for shape, span in self.blocks]
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
+        likelihood = self.likelihood(y)
+        rows, _ = likelihood.log_prob(self.eta(x, y))
+        return jnp.stack([*self._gaussian_terms(*x, *y), rows.sum(), likelihood.constant]).sum()
 
     def check_support(self) -> None:
         for label, site in zip(self.linked, self._nodes[1], strict=True):
@@ -171,18 +162,12 @@ class Split:
 
     def check_agreement(self, x: Leaves, y: Leaves) -> None:
         """Compare each site with the user's own computation of it, at one point."""
-        shapes = [self._families[label].shape for label in self.linked]
-        run = program(self._nodes[0], [site[:5] for site in self._nodes[1]])
-
-        def measure(*leaves: Any) -> list:
-            pairs = zip(shapes, run(*leaves), strict=True)
-            return [(shape.terms(*site[:3]).value, *site) for shape, site in pairs]
-
-        options = supported(UNOPTIMISED | QUICKER_CODEGEN)
-        measured = jax.device_get(jax.jit(measure, compiler_options=options)(*x, *y))
-        for label, shape, found in zip(self.linked, shapes, measured, strict=True):
+        for label, found in zip(self.linked, jax.device_get(self._measure(*x, *y)), strict=True):
             values, eta, _, _, constant, own = found
-            gap, far = values.sum() + constant - own, np.abs(eta) > shape.reach
+            gap, far = (
+                values.sum() + constant - own,
+                np.abs(eta) > self._families[label].kernel.reach,
+            )
             slack = 1e-5 * (np.abs(values).sum() + abs(constant) + len(values))
             if np.isfinite(own) and not abs(gap) <= slack and not far.any():
                 raise ValueError(
@@ -190,8 +175,25 @@ class Split:
                     f"{gap:.3g}. Look for a distribution whose density has been changed."
                 )
 
+    def offsets(self, y: Leaves) -> np.ndarray:
+        """η at x = 0, on the host."""
+        zeros = [np.zeros(shape) for shape in self.x_shapes.values()]
+        return np.concatenate([site[1] for site in self._measure(*zeros, *y)])
+
     @cached_property
-    def _nodes(self) -> tuple[list[Node], list[Site]]:
+    def _measure(self) -> Callable[..., list]:
+        """Each site's rows' values, and its first five fields. It is run a few times only."""
+        kernels = [self._families[label].kernel for label in self.linked]
+        run = program(self._nodes[0], [site[:5] for site in self._nodes[1]])
+
+        def measure(*leaves: Any) -> list:
+            pairs = zip(kernels, run(*leaves), strict=True)
+            return [(kernel.terms(*site[:3]).value, *site) for kernel, site in pairs]
+
+        return jax.jit(measure, compiler_options=supported(UNOPTIMISED | QUICKER_CODEGEN))
+
+    @cached_property
+    def _nodes(self) -> tuple[list[Node], list[SiteRows]]:
         trace = _only(self._trace, jax.tree.leaves(self._sites))
         arguments = arguments_of(trace)
         nodes: Any = Interpreter().run(trace, arguments)
@@ -216,7 +218,7 @@ class Split:
         columns = [[getattr(site, name) for site in sites] for name in ("a", "b", "constant")]
         return program(arguments[len(self.x_shapes) :], columns)
 
-    def _site(self, response: Response, outputs: Mapping[int, Traced], term: Any) -> Site:
+    def _site(self, response: Response, outputs: Mapping[int, Traced], term: Any) -> SiteRows:
         value, weight = outputs[response.value], outputs[response.weight]
         given = {name: outputs[place] for name, place in response.parameters.items()}
         try:
@@ -239,7 +241,7 @@ class Split:
             return jnp.where(counted, whole, 0.0).ravel()
 
         constant = jnp.where(counted, jnp.where(rows.valid, power * rows.constant, -jnp.inf), 0.0)
-        return Site(
+        return SiteRows(
             flat(rows.eta),
             flat(power * rows.a),
             flat(power * rows.b),

@@ -16,6 +16,13 @@ from marco.runtime._batching import Batched
 from marco.runtime._runtime import Runtime
 
 
+class Refit(NamedTuple):
+    """The draws show that they cannot be trusted, and `model` does better."""
+
+    model: Model
+    reason: str
+
+
 class Report(NamedTuple):
     """What a sampler says of its finished run."""
 
@@ -26,6 +33,7 @@ class Report(NamedTuple):
     marginal: Target | None = None  # to be searched for what the chains have missed
     approximate_mode: np.ndarray | None = None  # of that marginal, if it is not the exact one
     alternative: str = ""  # what else to try, if the chains have not converged
+    refit: Refit | None = None
 
 
 class Sampler(Protocol):
@@ -57,13 +65,6 @@ class Factored(NamedTuple):
 
     factorise: Callable[[PyTree], tuple[jax.Array, PyTree]]  # y -> (log marginal, factor)
     draw: Callable[[jax.Array, PyTree, PyTree], PyTree]  # (key, y, factor) -> x
-
-
-class Refit(NamedTuple):
-    """The draws show a marginal to be too rough, and `model` does better."""
-
-    model: Model
-    reason: str
 
 
 class Strategy(NamedTuple):

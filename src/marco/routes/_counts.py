@@ -21,7 +21,7 @@ _MOST_WORK = 2e6  # rows × nodes. Beyond it, moving them is far slower than the
 
 
 class Proof:
-    """Raises ValueError if a predictor is not affine in x, or no route can afford the model."""
+    """Raises RefusalError if a predictor is not affine in x, or no route can afford the model."""
 
     def __init__(self, split: Split) -> None:
         self.split, self.x_shapes = split, split.x_shapes
@@ -60,15 +60,17 @@ def count_model(
     """The two functions serve any choice of x among the proof's sites."""
     proof.split.check_support()
 
-    def by_transport() -> Model:
-        return transport_model(proof.split, proof.derivation, frame_for(proof.x_shapes))
+    def by_transport(reason: str) -> Model:
+        frame = frame_for(proof.x_shapes).in_units_of(proof.split)
+        return transport_model(proof.split, proof.derivation, frame, reason)
 
     if proof.grouped is None:
-        return by_transport()
+        return by_transport(f"the effects form no independent groups of up to {MOST_EFFECTS}")
     names, group = proof.grouped
     whole = len(names) == len(proof.x_shapes)
     split = proof.split if whole else split_for(names)
     most_work = math.inf if whole else _MOST_WORK
     if split.rows * 7 ** int(np.bincount(group).max()) > most_work:
-        return by_transport()
-    return quadrature_model(Quadrature(split, group), frame_for(names), most_work, by_transport)
+        return by_transport("the shared effects would make it too slow")
+    frame = frame_for(names).in_units_of(split)
+    return quadrature_model(Quadrature(split, group), frame, most_work, by_transport)

@@ -1,5 +1,6 @@
 """What a route needs from a front end, for one choice of x."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from marco.core._model import Labels, Model, PyTree, Readout
+from marco.core._model import DerivedInit, Labels, Model, PyTree, Readout
 from marco.core._variables import unflatten
 from marco.likelihoods._split import Split
 from marco.methods._job import Derived, Strategy
@@ -16,12 +17,14 @@ from marco.routes._gaussian import checked_leaves, stacked_rows
 from marco.routes._properness import Checks
 from marco.runtime._precision import density_in_double
 
+_STEEP = 300.0  # a change in η for one unit of y
+
 
 class Frame(NamedTuple):
     """The arguments of the Gaussian route's `build_model`. x and y are dicts of sites."""
 
     x_like: PyTree
-    init: Callable[[jax.Array], PyTree]
+    init: DerivedInit
     starts: PyTree
     show: Callable[[PyTree], str]
     readout: Readout
@@ -44,6 +47,35 @@ class Frame(NamedTuple):
 
     def unflatten(self, flat: Any) -> list[Any]:
         return jax.tree.leaves(unflatten(self.y_like, flat))
+
+    def in_units_of(self, split: Split) -> "Frame":
+        """With starts that suit the coefficients in y whose covariates are large.
+
+        A slope of one on a covariate in billions leaves no digit of the density to search by.
+        """
+        base, units = split.offsets(self.unflatten(np.zeros(self.dim))), np.ones(self.dim)
+
+        def change(axis: int, step: float) -> float:
+            y = self.unflatten(step * (np.arange(self.dim) == axis))
+            with np.errstate(all="ignore"):
+                return np.abs(split.offsets(y) - base).max()
+
+        for axis in range(self.dim):
+            one = change(axis, 1.0)
+            if _STEEP < one < np.inf and math.isclose(change(axis, -2.0), 2 * one, rel_tol=1e-3):
+                units[axis] = 1 / one
+        if (units == 1).all():
+            return self
+
+        def scaled(y: PyTree) -> PyTree:
+            return jax.tree.map(lambda a, unit: a * unit, y, unflatten(self.y_like, units))
+
+        init = dataclasses.replace(
+            self.init,
+            function=lambda key: scaled(self.init(key)),
+            on_host=lambda rng: scaled(self.init.on_host(rng)),
+        )
+        return self._replace(init=init, starts=scaled(self.starts))
 
     def checks(self, derivation: Derivation) -> Checks:
         tree, shapes = jax.tree.structure(self.starts), _shapes(self.y_like)

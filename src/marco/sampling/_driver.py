@@ -117,7 +117,7 @@ def _checked(
         if is_exact and not report.warnings:
             warnings = unvisited_mass(job, target, y)
     with job.runtime.phase("conditional"):
-        refit = job.strategy.check(rows)
+        refit = job.strategy.check(rows) or report.refit
     if refit is not None:
         functions = job.model.log_marginal, job.model.sample_conditional
         if all(isinstance(function, Derived) for function in functions):

@@ -150,17 +150,17 @@ def test_a_response_outside_the_support_is_refused_by_site(name, bad, support):
 
 @pytest.mark.usefixtures("strict")
 @pytest.mark.parametrize(
-    ("shape", "exact"),
+    ("kernel", "exact"),
     [
         (_kernels.LOGISTIC, lambda e: 3 * special.log_expit(e) + 2 * special.log_expit(-e)),
         (_kernels.PROBIT, lambda e: 3 * special.log_ndtr(e) + 2 * special.log_ndtr(-e)),
         (_kernels.EXPONENTIAL, lambda e: 3 * e - 2 * np.exp(e)),
     ],
 )
-def test_a_shape_and_its_derivatives_hold_far_into_the_tails(shape, exact):
+def test_a_kernel_and_its_derivatives_hold_far_into_the_tails(kernel, exact):
     eta, h = np.array([-60, -25, -6, -0.3, 0, 1e-20, 2, 9, 40.0]), 1e-3
-    value, slope, curvature = jax.jit(shape.terms)(eta, 3.0, 2.0)
+    value, gradient, curvature = jax.jit(kernel.terms)(eta, 3.0, 2.0)
     np.testing.assert_allclose(value, exact(eta), rtol=1e-11)
-    np.testing.assert_allclose(slope, (exact(eta + h) - exact(eta - h)) / (2 * h), rtol=1e-5)
+    np.testing.assert_allclose(gradient, (exact(eta + h) - exact(eta - h)) / (2 * h), rtol=1e-5)
     bend = (2 * exact(eta) - exact(eta + h) - exact(eta - h)) / h**2
     np.testing.assert_allclose(curvature, bend, rtol=1e-4, atol=1e-6)

@@ -177,4 +177,4 @@ def test_nodes_are_added_where_the_draws_show_too_few(monkeypatch):
 def test_the_other_route_serves_where_no_rule_is_fine_enough(monkeypatch):
     monkeypatch.setitem(_nodes.LADDERS, 1, (5, 7, 9, 11))
     case = simulated("Bernoulli", [3] * 300, sd=4.0, log_sd=(1.4, 0.3))
-    assert "route: transport" in str(marco.from_numpyro(case))
+    assert "not by quadrature, because no rule is accurate" in str(marco.from_numpyro(case))

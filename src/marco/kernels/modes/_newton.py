@@ -9,7 +9,7 @@ from marco.kernels._density import Values
 from marco.kernels.modes._mode import Mode
 
 STEPS = 40
-FIRST_WIDTH, FIRST_REACH = 0.1, 1.0  # in y's own units, which are mostly logarithms
+FIRST_WIDTH, FIRST_REACH = 0.1, 1.0  # in `units`: mostly y's own, which are mostly logarithms
 MOST_WIDENING = 3.0
 BOTH_DIAGONALS = 6  # up to this many dimensions
 LENGTHS = ((1.0, 2.0), (0.5, 0.2), (0.05, 0.01))  # of a step, tried a pair at a time
@@ -17,9 +17,11 @@ ARRIVED = 0.1  # what Newton's step may still promise to gain
 NEAR = 4.0  # sds from a known mode
 
 
-def ascend(evaluate: Values, point: np.ndarray, value: float, known: list[Mode]) -> Mode | None:
+def ascend(
+    evaluate: Values, point: np.ndarray, value: float, known: list[Mode], units: np.ndarray
+) -> Mode | None:
     """It stops unsettled near a known mode."""
-    frame, reach = FIRST_WIDTH * np.eye(len(point)), FIRST_REACH
+    frame, reach = FIRST_WIDTH * np.diag(units), FIRST_REACH
     for _ in range(STEPS):
         for mode in known:
             if np.linalg.norm(mode.whiten(point)) < NEAR:
@@ -31,11 +33,11 @@ def ascend(evaluate: Values, point: np.ndarray, value: float, known: list[Mode])
         eigenvalues, axes = np.linalg.eigh(curvature)
         fits = eigenvalues[0] > 0.4 and eigenvalues[-1] < 2.5
         sizes = np.maximum(np.abs(eigenvalues), 1e-12)
-        step = _within(reach, frame @ axes, gradient @ axes, sizes)
+        step = _within(reach, frame @ axes / units[:, None], gradient @ axes, sizes)
         promise = np.sum((gradient @ axes) ** 2 / sizes) / 2
         frame = frame @ (axes * np.minimum(sizes**-0.5, MOST_WIDENING)) @ axes.T
         for lengths in LENGTHS[: 1 if promise < 1 else None]:
-            tried = point + np.outer(lengths, step)
+            tried = point + np.outer(lengths, step * units)
             found = evaluate(tried)
             if moved := found.max() > value:
                 point, value = tried[found.argmax()], float(found.max())

@@ -46,9 +46,8 @@ def climb(
     return best, highest
 
 
-def survey(target: Target, point: np.ndarray, frame: np.ndarray | None = None) -> Mode:
+def survey(target: Target, point: np.ndarray, frame: np.ndarray) -> Mode:
     """Measure the shape and climb in it, in turns, until neither changes."""
-    frame = np.eye(target.dim) if frame is None else frame
     value = float(target.values(point[None])[0])
     for _ in range(SURVEY_ROUNDS):
         steps, falls = _bracket(target, point, value, frame)

@@ -11,6 +11,7 @@ from marco.kernels.modes._scatter import Scatter
 from marco.kernels.modes._summits import Summits
 
 FEWEST_STARTS = 8
+TIGHT = 0.02  # starts that are closer than this show a coordinate's scale
 FAR_RADII = (5.0, 15.0, 15.0, 50.0)  # in sds of the first mode; each gives two opposite starts
 NEWTON_DIMENSIONS = 16  # beyond, a gradient is cheaper than second differences
 DRAWS_A_CLIMB, MOST_NEWTON_CLIMBS = 1000, 4  # one takes about a tenth as many values
@@ -32,12 +33,14 @@ def find_modes(
         count = max(settings.chains, FEWEST_STARTS)
         starts, values, *_ = target.starts(count, gradient=not (by_newton or by_differences))
         starts = starts[np.argsort(-values, kind="stable")]
-        summits = Summits(target, by_newton)
+        spread = np.ptp(starts, axis=0)
+        units = np.where((spread > 0) & (spread < TIGHT), spread, 1.0)
+        summits = Summits(target, by_newton, units)
         if by_newton:
             climbs = int(np.clip(1 + total // DRAWS_A_CLIMB, 2, MOST_NEWTON_CLIMBS))
             summits.climb_from(_far_apart(starts, climbs))
         if not summits.modes:
-            first = survey(target, climb(target, starts[0], np.eye(target.dim))[0])
+            first = survey(target, climb(target, starts[0], np.diag(units))[0], np.diag(units))
             if not first.settled:
                 return [first], []
             summits.by_newton, summits.modes = False, [first]

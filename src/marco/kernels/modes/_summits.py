@@ -15,8 +15,8 @@ NEIGHBOURS = 3  # the nearest modes, to which a path is tried
 class Summits:
     """`by_newton` climbs with few values, and otherwise L-BFGS does."""
 
-    def __init__(self, target: Target, by_newton: bool) -> None:
-        self.target, self.by_newton = target, by_newton
+    def __init__(self, target: Target, by_newton: bool, units: np.ndarray) -> None:
+        self.target, self.by_newton, self._units = target, by_newton, units
         self.modes: list[Mode] = []  # in the order of their discovery
         self.too_low = 0  # how many more there were, whose shapes were not worth measuring
 
@@ -29,7 +29,7 @@ class Summits:
         target = self.target
         if self.by_newton:
             for start, value in zip(starts, target.values(starts), strict=True):
-                found = ascend(target.values, start, value, self.modes)
+                found = ascend(target.values, start, value, self.modes, self._units)
                 if found is not None and not self._credit(found.centre, found.value):
                     self.modes += [found] * found.settled
             return

@@ -1,4 +1,4 @@
-"""Finds the independent groups of effects, and lays their rows out in chunks of one height."""
+"""Finds the independent groups of effects, and lays their rows out in chunks of one length."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -7,20 +7,21 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from marco.likelihoods._split import Block, Split
+from marco.likelihoods._rows import RowBlock
+from marco.likelihoods._split import Split
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import Polynomial, classes, concatenate, ranks
 from marco.tracing._interpreter import Interpreter, arguments_of
 
-_TALLEST = 16
+_LONGEST = 16
 _CHUNK_COST = 2  # in rows: what it takes to fetch a chunk's effects and return its sums
 
 
 class Chunks(NamedTuple):
     """The rows of one block."""
 
-    block: Block
-    rows: np.ndarray  # [height, chunk]: places among all the rows, or -1 for padding
+    block: RowBlock
+    rows: np.ndarray  # [length, chunk]: places among all the rows, or -1 for padding
     group: np.ndarray  # [chunk], ascending
     shared: bool  # whether the rows of a chunk differ in their offsets alone
 
@@ -46,15 +47,15 @@ def lay_out(split: Split, group: np.ndarray) -> Groups:
     """`group` is that of each element of x. Rows that x does not enter join the first group."""
     elements = np.full((np.bincount(group).max(), group.max() + 1), -1)
     elements[ranks(group), group] = np.arange(len(group))
-    slopes = _slopes(split)
+    design = _design(split)
     of_rows = np.zeros(split.rows, np.int64)
-    of_rows[slopes.element] = group[slopes.variable - 1]
-    alike = slopes.distinct()[1]
+    of_rows[design.element] = group[design.variable - 1]
+    alike = design.distinct()[1]
     chunks = [_chunks(block, of_rows[block.span], alike[block.span]) for block in split.blocks]
     return Groups(elements, chunks)
 
 
-def _slopes(split: Split) -> Polynomial:
+def _design(split: Split) -> Polynomial:
     """The part of each η that x enters."""
     interpreter, trace = Interpreter(), split.predictors
     x = [interpreter.values.algebra.declare(name, size) for name, size in split.sizes.items()]
@@ -63,15 +64,15 @@ def _slopes(split: Split) -> Polynomial:
     return eta.keep(eta.variable > 0)
 
 
-def _chunks(block: Block, group: np.ndarray, alike: np.ndarray) -> Chunks:
+def _chunks(block: RowBlock, group: np.ndarray, alike: np.ndarray) -> Chunks:
     kind = classes(group, alike)[1]
     shared = kind.max() + 1 <= max(len(group) / 2, len(np.unique(group)))
     kind = kind if shared else classes(group)[1]
-    counts, heights = np.bincount(kind), np.arange(1, _TALLEST + 1)
-    costs = [(height + _CHUNK_COST) * np.sum(-(-counts // height)) for height in heights]
-    height = int(heights[np.argmin(costs)])
-    number, level = np.divmod(ranks(kind), height)
+    counts, lengths = np.bincount(kind), np.arange(1, _LONGEST + 1)
+    costs = [(length + _CHUNK_COST) * np.sum(-(-counts // length)) for length in lengths]
+    length = int(lengths[np.argmin(costs)])
+    number, level = np.divmod(ranks(kind), length)
     first, chunk = classes(kind, number)
-    rows = np.full((height, len(first)), -1)
+    rows = np.full((length, len(first)), -1)
     rows[level, chunk] = block.span.start + np.arange(len(group))
     return Chunks(block, rows, group[first], bool(shared))

@@ -18,8 +18,8 @@ from marco.routes._derivation import Derivation
 from marco.routes.quadrature._groups import Chunks, Groups
 from marco.routes.quadrature._newton import (
     Local,
+    LowerRows,
     Objective,
-    Triangle,
     Vector,
     cholesky,
     dot,
@@ -32,11 +32,11 @@ from marco.runtime._xla import once
 _FAR = 4.0  # in η
 
 
-class Laid(NamedTuple):
-    """One block's rows, as [height, chunk]. η is offset + slopes · u."""
+class ChunkedRows(NamedTuple):
+    """One block's rows, as [row, chunk]. η is offset + loadings · u."""
 
     offset: Array
-    slopes: Vector  # [chunk] alone, where a chunk's rows share them
+    loadings: Vector  # [chunk] alone, where a chunk's rows share them
     a: Array
     b: Array
 
@@ -44,8 +44,8 @@ class Laid(NamedTuple):
 class Integrand(NamedTuple):
     constant: Array  # log p(y), if every ℓ were zero
     mean: Array
-    root: Triangle
-    blocks: list[Laid]
+    root: LowerRows
+    blocks: list[ChunkedRows]
 
 
 def integrand(split: Split, gaussian: Derivation, groups: Groups, y: Leaves) -> Integrand:
@@ -63,13 +63,13 @@ def integrand(split: Split, gaussian: Derivation, groups: Groups, y: Leaves) -> 
     )
     offset, along = jax.linearize(lambda x: split.eta(gaussian.unpack(x), y), mean)
     none = jnp.zeros(elements.shape[1])
-    slopes = [along(_flat(groups, [none] * j + [row[j] for row in root[j:]])) for j in slots]
-    a, b, constant = split.coefficients(y)
+    loadings = [along(_flat(groups, [none] * j + [row[j] for row in root[j:]])) for j in slots]
+    _, a, b, constant = split.likelihood(y)
 
-    def lay(chunks: Chunks) -> Laid:
+    def lay(chunks: Chunks) -> ChunkedRows:
         whole = partial(_pick, index=chunks.rows)
-        sloped = partial(_pick, index=chunks.rows[0]) if chunks.shared else whole
-        return Laid(once(whole(offset)), list(map(sloped, slopes)), whole(a), whole(b))
+        per_chunk = partial(_pick, index=chunks.rows[0]) if chunks.shared else whole
+        return ChunkedRows(once(whole(offset)), list(map(per_chunk, loadings)), whole(a), whole(b))
 
     constant += factor.log_peak() + (len(mean) * np.log(2 * np.pi) - factor.log_determinant()) / 2
     return Integrand(constant, mean, root, list(map(lay, groups.chunks)))
@@ -83,17 +83,17 @@ def position(groups: Groups, at: Integrand, u: Vector) -> Array:
 def first_guess(groups: Groups, at: Integrand) -> Vector:
     """Weighted least squares on each row's own guess, as a GLM is started."""
 
-    def squares(chunks: Chunks, laid: Laid, u: Vector) -> Terms:
-        shape = chunks.block.shape
-        guess = shape.guess(laid.a, laid.b)
-        _, slope, curvature = shape.terms(guess, laid.a, laid.b)
-        gap = guess - laid.offset
+    def squares(chunks: Chunks, chunked: ChunkedRows, u: Vector) -> Terms:
+        kernel = chunks.block.kernel
+        guess = kernel.guess(chunked.a, chunked.b)
+        _, gradient, curvature = kernel.terms(guess, chunked.a, chunked.b)
+        gap = guess - chunked.offset
         # A row that only ever gains in one direction has no pull back from far along it.
-        content = ((laid.a == 0) & (gap > _FAR)) | ((laid.b == 0) & (gap < -_FAR))
-        slope, curvature = (
-            jnp.where(content, 0.0, c) for c in (slope + curvature * gap, curvature)
+        content = ((chunked.a == 0) & (gap > _FAR)) | ((chunked.b == 0) & (gap < -_FAR))
+        gradient, curvature = (
+            jnp.where(content, 0.0, c) for c in (gradient + curvature * gap, curvature)
         )
-        terms = Terms(slope, slope, curvature)
+        terms = Terms(gradient, gradient, curvature)
         return Terms(*map(down, terms)) if chunks.shared else terms
 
     blocks = [partial(squares, *pair) for pair in zip(groups.chunks, at.blocks, strict=True)]
@@ -107,17 +107,17 @@ def objective(groups: Groups, at: Integrand, near: Vector, whole: bool = True) -
     Unless it is to be `whole`, each group's value may lack a constant.
     """
 
-    def rows(chunks: Chunks, laid: Laid) -> Callable[[Vector], Terms]:
-        shape, (offset, slopes, a, b) = chunks.block.shape, laid
+    def rows(chunks: Chunks, chunked: ChunkedRows) -> Callable[[Vector], Terms]:
+        kernel, (offset, loadings, a, b) = chunks.block.kernel, chunked
         if not chunks.shared:
-            return lambda u: shape.terms(offset + dot(slopes, u), a, b)
-        if shape.shifted is None:
-            return lambda u: Terms(*map(down, shape.terms(offset + dot(slopes, u), a, b)))
-        origin = dot(slopes, _by_chunk(chunks, near))
-        base, shifted = shape.shifted(offset + origin, a, b)
+            return lambda u: kernel.terms(offset + dot(loadings, u), a, b)
+        if kernel.shifted is None:
+            return lambda u: Terms(*map(down, kernel.terms(offset + dot(loadings, u), a, b)))
+        origin = dot(loadings, _by_chunk(chunks, near))
+        base, shifted = kernel.shifted(offset + origin, a, b)
 
         def terms(u: Vector) -> Terms:
-            found = shifted(dot(slopes, u) - origin)
+            found = shifted(dot(loadings, u) - origin)
             return found._replace(value=base + found.value) if whole else found
 
         return terms
@@ -130,9 +130,13 @@ def _summed(
 ) -> Local:
     identity = [[0.0] * i + [1.0] for i in range(len(u))]
     total: Any = Local(-dot(u, u) / 2, [-part for part in u], identity)  # type: ignore[arg-type]
-    for chunks, laid, rows in zip(groups.chunks, at.blocks, blocks, strict=True):
-        value, slope, curvature = rows(_by_chunk(chunks, u))
-        own = Local(value, [slope * part for part in laid.slopes], outer(laid.slopes, curvature))
+    for chunks, chunked, rows in zip(groups.chunks, at.blocks, blocks, strict=True):
+        value, gradient, curvature = rows(_by_chunk(chunks, u))
+        own = Local(
+            value,
+            [gradient * part for part in chunked.loadings],
+            outer(chunked.loadings, curvature),
+        )
         own = jax.tree.map(partial(_by_group, chunks, len(u[0])), own)
         total = Local(
             total.value + own.value,

@@ -15,7 +15,7 @@ from jax import Array
 from marco.runtime._xla import once
 
 Vector = list[Array]
-Triangle = list[list[Array]]
+LowerRows = list[list[Array]]
 
 _MOST_STEPS = 100
 
@@ -23,7 +23,7 @@ _MOST_STEPS = 100
 class Local(NamedTuple):
     value: Array
     gradient: Vector
-    curvature: Triangle  # minus the Hessian
+    curvature: LowerRows  # minus the Hessian
 
 
 Objective = Callable[[Vector], Local]
@@ -37,20 +37,20 @@ def plus(left: Vector, right: Vector) -> Vector:
     return [a + b for a, b in zip(left, right, strict=True)]
 
 
-def outer(vector: Vector, weight: Any) -> Triangle:
+def outer(vector: Vector, weight: Any) -> LowerRows:
     return [[weight * a * b for b in vector[: i + 1]] for i, a in enumerate(vector)]
 
 
-def cholesky(matrix: Triangle) -> Triangle:
+def cholesky(matrix: LowerRows) -> LowerRows:
     """A pivot that is lost to rounding becomes one of the size of that rounding."""
-    root: Triangle = []
+    root: LowerRows = []
     for i, row in enumerate(matrix):
         root.append(forward(root, row[:i]))
         root[i].append(jnp.sqrt(jnp.maximum(row[i] - dot(root[i], root[i]), 1e-16 * row[i])))
     return root
 
 
-def forward(root: Triangle, right: Vector) -> Vector:
+def forward(root: LowerRows, right: Vector) -> Vector:
     """root⁻¹ right."""
     found: Vector = []
     for row, value in zip(root, right, strict=True):
@@ -58,7 +58,7 @@ def forward(root: Triangle, right: Vector) -> Vector:
     return found
 
 
-def backward(root: Triangle, right: Vector) -> Vector:
+def backward(root: LowerRows, right: Vector) -> Vector:
     """root⁻ᵀ right."""
     found: Vector = []
     for i in reversed(range(len(root))):

@@ -46,29 +46,29 @@ class Nodes:
     def values(self, nodes: int, points: np.ndarray) -> np.ndarray:
         return self._integrate(points, self.rule(nodes))
 
-    def foresee(self, starts: np.ndarray, most: float, flat: bool) -> tuple[int, Mode] | None:
-        """(nodes, the heaviest mode), or None if no rule of at most `most` nodes will do.
+    def foresee(self, starts: np.ndarray, most: float, flat: bool) -> tuple[int, Mode] | str:
+        """(nodes, the heaviest mode), or the reason why no rule of at most `most` nodes will do.
 
-        Also None if a prior is `flat` and the marginal seems to be so too: the transport route
+        None does if a prior is `flat` and the marginal seems to be so too: the transport route
         finds separation at once, where NUTS would wander for minutes.
         """
         nodes, least = max(self.fewest, 7), self.fewest
         while True:  # a rule that is far too coarse has its mode in the wrong place
             target, points = self._target(nodes, starts), starts[:1]
             if not np.isfinite(target.values(starts)).any():
-                return None
+                return "its marginal is not finite at any start"
             modes = [Mode(starts[0], np.nan, np.eye(0), settled=True)]
             if target.dim:
                 modes, _ = find_modes(target, Settings(0, 1, 0, 1), np.random.default_rng(0))
                 if not modes[0].settled:
-                    return None
+                    return "no mode of its marginal was found"
                 outskirts = [_outskirts(target, mode) for mode in modes]
                 if flat and _has_plateau(target, modes[0]):
-                    return None
+                    return "its marginal does not seem to fall off under a flat prior"
                 points = np.concatenate(outskirts)
             enough = self._enough(least, points, _FORESEEN, most)
             if enough is None or self._error(nodes, enough, points) < 0.5:
-                return None if enough is None else (enough, modes[0])
+                return "no rule is accurate enough" if enough is None else (enough, modes[0])
             nodes, least, starts = enough, enough, points
 
     def suffices(self, nodes: int, used: Callable[[np.ndarray], Any], draws: np.ndarray) -> bool:

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from marco.likelihoods._kernels import log
 from marco.routes.quadrature._groups import Groups
 from marco.routes.quadrature._integrand import Integrand, first_guess, objective
 from marco.routes.quadrature._newton import (
@@ -54,7 +53,7 @@ def draw(groups: Groups, at: Integrand, key: Array) -> Vector:
         def tilted(u: Vector) -> Local:
             own, z = function(u), along(u)
             return Local(
-                own.value + power * jnp.where(z > 0, log(z), jnp.nan),
+                own.value + power * jnp.where(z > 0, jnp.log(z), jnp.nan),
                 plus(own.gradient, [power / z * part for part in normal]),
                 list(map(plus, own.curvature, outer(normal, power / z**2))),
             )

@@ -1,4 +1,4 @@
-"""The quadrature route: independent groups of up to three effects are integrated one by one."""
+"""The `Model` of the quadrature route."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.core._model import Model, PyTree
+from marco.core._refusal import or_refusal
+from marco.core._warnings import warn
 from marco.kernels._density import COSTLY, TracedDensity
 from marco.likelihoods._split import Leaves, Split
 from marco.methods._job import Refit, Strategy
@@ -59,7 +61,7 @@ class Quadrature:
         return self.gaussian.unpack(position(self.groups, at, u))
 
 
-class _Program:
+class _MarginalProgram:
     """The marginal under any rule, for NumPy's arrays. It compiles in the background."""
 
     def __init__(self, quadrature: Quadrature, frame: Frame, runtime: Runtime) -> None:
@@ -96,21 +98,19 @@ class _Program:
 
 
 def quadrature_model(
-    quadrature: Quadrature, frame: Frame, most_work: float, otherwise: Callable[[], Model]
+    quadrature: Quadrature, frame: Frame, most_work: float, otherwise: Callable[[str], Model]
 ) -> Model:
-    """`otherwise` serves where no rule with at most `most_work` rows × nodes is accurate enough."""
+    """`otherwise` is told why no rule with at most `most_work` rows × nodes will do."""
     split, effects, runtime = quadrature.split, quadrature.effects, Runtime()
     checks, starts = frame.checks(quadrature.gaussian), frame.rows(frame.starts)
-    program = _Program(quadrature, frame, runtime)
-    try:
-        checks.at_starts(starts)
-    except ValueError:  # a flat prior may be proper with the data, which the other route can tell
-        return otherwise()
+    program = _MarginalProgram(quadrature, frame, runtime)
+    if or_refusal(lambda: checks.at_starts(starts)) is not None:
+        return otherwise("the effects' prior is not proper without the data")
     ladder = Nodes(program.values, effects, split.rows)
     most = (most_work / split.rows) ** (1 / effects)
     found = ladder.foresee(starts, most, flat=bool(frame.labels.flat))
-    if found is None:
-        return otherwise()
+    if isinstance(found, str):
+        return otherwise(found)
     fewest, mode = found
     split.check_agreement(program.x(mode.centre, ladder.rule(fewest)), frame.unflatten(mode.centre))
     conditional, x_tree = in_double(quadrature.conditional), jax.tree.structure(frame.x_like)
@@ -122,7 +122,7 @@ def quadrature_model(
     @cache
     def with_nodes(nodes: int | None, may_fit: bool) -> Model:
         if nodes is None:
-            return otherwise()
+            return otherwise("no rule was accurate enough where a first run's draws lay")
         marginal = density_in_double(partial(quadrature.log_marginal, nodes))
         values: Values = partial(ladder.values, nodes)
         costly = split.rows * nodes**effects > FREE_WORK
@@ -136,8 +136,13 @@ def quadrature_model(
             checks.at_draws(draws)
             if ladder.suffices(nodes, values, draws):
                 return None
-            finer = with_nodes(ladder.needed(nodes, draws), may_fit=False)
-            return Refit(finer, "The quadrature is too coarse for where the draws lie.")
+            reason = "The quadrature is too coarse for where the draws lie."
+            if (needed := ladder.needed(nodes, draws)) is None:
+                warn(
+                    f"{reason} No finer rule will do, so `sample` takes the transport route, and "
+                    "this model's `log_marginal` and evidence are not to be trusted."
+                )
+            return Refit(with_nodes(needed, may_fit=False), reason)
 
         def log_marginal(y: PyTree) -> Any:
             return marginal(frame.y_leaves(y))

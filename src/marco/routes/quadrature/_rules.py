@@ -1,5 +1,10 @@
 """Adaptive Gauss–Hermite quadrature (Liu and Pierce, 1994): nodes follow each group's mode and
-curvature. One node is Laplace's approximation."""
+curvature. One node is Laplace's approximation.
+
+Where the data only bound an effect, its density is a Gaussian that is cut off near the mode, and
+Hermite's nodes resolve that edge only at a small sd. So a single effect that needs many nodes gets
+the trapezoid rule in asinh z, whose nodes crowd toward the mode at every scale.
+"""
 
 import itertools
 from typing import Any, NamedTuple
@@ -15,6 +20,9 @@ from marco.routes.quadrature._integrand import Integrand, first_guess, objective
 from marco.routes.quadrature._newton import Vector, backward, cholesky, maximise, newton_step, plus
 from marco.runtime._xla import times
 
+_MOST_HERMITE = 33  # beyond, the other rule is the more accurate from an sd of about 5 up
+_REACH = 30.0  # its last node. The edge adds curvature, so z overstates distances on the far side.
+
 
 class Rule(NamedTuple):
     """E f(z) for standard normal z is about the sum of weight × exp(−|z|² / 2) × f(z)."""
@@ -26,13 +34,19 @@ class Rule(NamedTuple):
 
 def rule(nodes: int, effects: int, room: int = 0) -> Rule:
     """`nodes` along each axis. The table is padded to `room` rows, so one program serves all."""
-    z, weights = roots_hermitenorm(nodes)
-    logs = np.log(weights / weights.sum()) + z**2 / 2
+    if effects == 1 and nodes > _MOST_HERMITE:
+        t, step = np.linspace(-0.9 * nodes**0.5, 0.9 * nodes**0.5, nodes, retstep=True)
+        unit, tolerance = _REACH / np.sinh(t[-1]), 1e-8
+        z, logs = unit * np.sinh(t), np.log(unit * np.cosh(t) * step / np.sqrt(2 * np.pi))
+    else:
+        z, weights = roots_hermitenorm(nodes)
+        logs = np.log(weights / weights.sum()) + z**2 / 2
+        # A single node is only as good as the mode. More of them make up for a rough one.
+        tolerance = 5e-4 if nodes > 1 else 1e-16
     grid = np.array(list(itertools.product(range(nodes), repeat=effects)))
     table = np.column_stack([z[grid], logs[grid].sum(axis=1)])
     padded = np.pad(table, [(0, max(room - len(table), 0)), (0, 0)])
-    # A single node is only as good as the mode. More of them make up for a rough one.
-    return Rule(padded, len(table), 5e-4 if nodes > 1 else 1e-16)
+    return Rule(padded, len(table), tolerance)
 
 
 def integrate(groups: Groups, at: Integrand, chosen: Rule) -> tuple[Array, Vector]:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from marco.routes.transport._moves import Moves, Seen
-from marco.runtime._runtime import Runtime
+from marco.routes.transport._program import NewtonStep, StepProgram
 
 _PRECISE = 1e-3  # a change in η at which Newton's method stops
 
@@ -11,25 +10,27 @@ _PRECISE = 1e-3  # a change in η at which Newton's method stops
 class Laplace:
     """Its values at rows of y. Each call starts from the mode at the best point of the last one."""
 
-    def __init__(self, moves: Moves, runtime: Runtime) -> None:
-        self._moves, self._runtime, self.anchor = moves, runtime, moves.no_anchor
+    def __init__(self, program: StepProgram) -> None:
+        self._program, self._runtime, self.eta = program, program.runtime, program.no_eta
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        moves = self._moves
+        program = self._program
 
-        def solve(ys: np.ndarray) -> list[Seen]:
-            found = moves.modes(moves.unseen(ys)._replace(anchor=self.anchor), _PRECISE)
+        def solve(ys: np.ndarray) -> list[NewtonStep]:
+            found = program.modes(program.from_guess(ys)._replace(eta=self.eta), _PRECISE)
             return [
-                moves.mode(moves.unseen(y), _PRECISE)
-                if seen.change > _PRECISE and self.anchor is not moves.no_anchor
-                else seen
-                for y, seen in zip(ys, found, strict=True)
+                program.mode(program.from_guess(y), _PRECISE)
+                if step.change > _PRECISE and self.eta is not program.no_eta
+                else step
+                for y, step in zip(ys, found, strict=True)
             ]
 
-        calls = max(-(-len(points) // moves.most_steps), min(self._runtime.workers, len(points)))
+        calls = max(-(-len(points) // program.most_steps), min(self._runtime.workers, len(points)))
         parts = self._runtime.map(solve, np.array_split(points, calls))
-        found = [seen for part in parts for seen in part]
-        values = np.array([seen.height if seen.change <= _PRECISE else np.nan for seen in found])
+        found = [step for part in parts for step in part]
+        values = np.array(
+            [step.log_weight if step.change <= _PRECISE else np.nan for step in found]
+        )
         best = found[np.nan_to_num(values, nan=-np.inf).argmax()]
-        self.anchor = best.anchor if best.change <= _PRECISE else self.anchor
+        self.eta = best.eta if best.change <= _PRECISE else self.eta
         return values

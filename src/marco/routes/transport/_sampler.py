@@ -1,86 +1,120 @@
 """The transport route's sampler."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
+from marco.core._arguments import listed
 from marco.core._keys import Stream
-from marco.core._model import PyTree
-from marco.core._variables import size, unflatten
+from marco.core._model import Model, PyTree
+from marco.core._variables import as_rows, named, size, unflatten
 from marco.diagnostics import diagnose
 from marco.kernels._density import HostDensity
 from marco.kernels._target import Draws, Target
 from marco.kernels.modes._mode import Mode
 from marco.kernels.modes._search import find_modes
-from marco.methods._job import Job, Report, Sampler
+from marco.methods._job import Job, Refit, Report, Sampler
 from marco.methods._joint import JointSampler
-from marco.routes.transport._chain import Chain
+from marco.routes.transport._chain import TransportChain
 from marco.routes.transport._laplace import Laplace
-from marco.routes.transport._moves import Moves, Transport
+from marco.routes.transport._map import TransportMap
+from marco.routes.transport._program import StepProgram
+from marco.routes.transport._tails import unexplored_axes
 from marco.routes.transport._warmup import first_tuning, warm_up
 
 _BLOCK_NUMBERS, _MOST_BLOCK = 2**20, 250  # x is held for this many draws at a time
 _POOR_ESS = 0.05  # for each draw
 _POOR_ACCEPTANCE = 0.3  # of z
 
+Interweaving = Callable[[], Model] | None  # gives the model that does, unless this is that model
 
-def sampler_for(transport: Transport, job: Job) -> Sampler:
+
+def sampler_for(transport: TransportMap, interweaving: Interweaving, job: Job) -> Sampler:
     def start_x(key: jax.Array, y: PyTree) -> PyTree:
         return unflatten(job.layout.x, 0.1 * jax.random.normal(key, (size(job.layout.x),)))
 
     if job.method == "joint":
         return JointSampler(job, start_x)
     _check_request(job.method, job.kernel)
-    return TransportSampler(transport, job)
+    return TransportSampler(transport, interweaving, job)
 
 
 class TransportSampler:
-    def __init__(self, transport: Transport, job: Job) -> None:
-        self._transport, self._job, self._left = transport, job, job.settings.draws
-        self._moves = Moves(transport, job.runtime, job.dim)
-        self._laplace = Laplace(self._moves, job.runtime)
+    def __init__(self, transport: TransportMap, interweaving: Interweaving, job: Job) -> None:
+        self._transport, self._interweaving = transport, interweaving
+        self._job, self._left = job, job.settings.draws
+        self._program = StepProgram(transport, job.runtime, job.dim)
+        self._laplace = Laplace(self._program)
         density = HostDensity("the log density", job.dim, self._laplace)
         self._target = Target(density, job.runtime, job.starts, job.prior())
         if job.layout.x_variables:
             job.x_reader()
 
     def warm_up(self) -> None:
-        moves, runtime, settings = self._moves, self._job.runtime, self._job.settings
-        moves.wait()
+        program, settings = self._program, self._job.settings
+        program.wait()
         pilot = np.random.default_rng([settings.seed, Stream.PILOT])
         self._modes, self._warnings = self._find_modes(pilot)
         mode = self._modes[0]
-        tuning = first_tuning(moves, runtime, mode, self._laplace.anchor)
+        tuning = first_tuning(program, mode, self._laplace.eta, self._interweaving is None)
         radius = 2.0 if mode.settled else 0.1  # wider than the posterior, for R-hat's sake
         self._chains = []
         for chain in range(settings.chains):
             rng = np.random.default_rng([settings.seed, Stream.CHAIN, chain])
             start = mode.place(radius * rng.standard_normal(self._job.dim))
-            self._chains.append(Chain(moves, rng, start))
-        self._tuning = warm_up(self._chains, moves, runtime, tuning, settings.warmup, pilot)
+            self._chains.append(TransportChain(program, rng, start))
+        self._tuning = warm_up(self._chains, program, tuning, settings.warmup, pilot)
 
     def advance(self, steps: int) -> list[Draws]:
-        """A window's length changes its random numbers, so it cannot follow `steps`."""
-        length = np.clip(_BLOCK_NUMBERS // self._transport.x_size, 1, _MOST_BLOCK)
+        """A stretch's length changes its random numbers, so it cannot follow `steps`."""
+        length = np.clip(_BLOCK_NUMBERS // self._transport.derivation.size, 1, _MOST_BLOCK)
         steps = int(min(length, self._left))
         self._left -= steps
-        windows = self._job.runtime.map(lambda c: c.advance(self._tuning, steps), self._chains)
-        return [Draws(window.y, window.stats, window.x) for window in windows]
+        found = self._job.runtime.map(lambda c: c.advance(self._tuning, steps), self._chains)
+        return [Draws(stretch.y, stretch.stats, stretch.x) for stretch in found]
 
     def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
         reason = "x cannot be integrated out, so it moves through a Gaussian approximation"
-        warnings = _doubts(y, stats, len(self._modes) - 1) or self._warnings
-        return Report("transport", reason, warnings, {}, self._target, self._modes[0].centre)
+        if self._tuning.interweaves:
+            reason += ", and y also makes non-centred moves, as a first run left a tail unexplored"
+        warnings, refit = _mixing_warnings(y, stats, len(self._modes) - 1) or self._warnings, None
+        if len(self._modes) == 1 and (tail := self._unexplored(as_rows(y))):
+            if self._interweaving is None:
+                warnings = [tail, *warnings]
+            else:
+                refit = Refit(self._interweaving(), tail)
+        return Report(
+            "transport", reason, warnings, {}, self._target, self._modes[0].centre, refit=refit
+        )
+
+    def _unexplored(self, draws: np.ndarray) -> str:
+        """The warning, if there is such a tail."""
+        job, seed = self._job, [self._job.settings.seed, Stream.PILOT, 1]
+        axes = unexplored_axes(self._program, self._tuning, draws, seed) if job.dim else []
+        places = named("y", unflatten(job.layout.y, np.arange(job.dim)))
+        if not (names := [name for name in places if np.isin(places[name], axes).any()]):
+            return ""
+        return (
+            f"The chains can hardly move in a tail of {listed(names)}, so it may hold mass that "
+            "the draws lack, whatever R-hat says. That happens where the data only bound the "
+            "effects and their scale has a heavy-tailed prior. A half-normal prior avoids it."
+        )
 
     def _find_modes(self, rng: np.random.Generator) -> tuple[list[Mode], list[str]]:
-        job, transport, moves = self._job, self._transport, self._moves
+        job, transport, program = self._job, self._transport, self._program
         start = job.starts(np.arange(1), 0)
         if not np.isfinite(value := self._target.values(start)[0]):
-            _refuse_if_separated(transport, moves, start[0])
+            _refuse_if_separated(transport, program, start[0])
         found: tuple[list[Mode], list[str]] = [Mode(start[0], value, np.eye(0), True)], []
         if job.dim:
             found = find_modes(self._target, job.settings, rng)
-        y = found[0][0].centre
-        job.runtime.keep("checked", lambda: transport.check(moves.mode(moves.unseen(y), 0.1).x, y))
+
+        def check(y: np.ndarray = found[0][0].centre) -> None:
+            x = transport.derivation.unpack(program.mode(program.from_guess(y), 0.1).x)
+            transport.split.check_agreement(x, transport.y_leaves(y))
+
+        job.runtime.keep("checked", check)
         return found
 
 
@@ -97,20 +131,20 @@ def _check_request(method: str, kernel: str) -> None:
         )
 
 
-def _refuse_if_separated(transport: Transport, moves: Moves, y: np.ndarray) -> None:
+def _refuse_if_separated(transport: TransportMap, program: StepProgram, y: np.ndarray) -> None:
     """Newton's method then goes on rising by ever less, at a steady pace."""
-    seen = moves.mode(moves.unseen(y), 0.0)
-    _, onward = moves.newton(moves.unseen(y)._replace(anchor=seen.anchor))
-    drift = np.abs(onward.x - seen.x)
-    if np.isfinite(drift).all() and 0 < onward.height - seen.height < 10 * len(drift):
+    last = program.mode(program.from_guess(y), 0.0)
+    _, onward = program.newton(program.from_guess(y)._replace(eta=last.eta))
+    drift = np.abs(onward.x - last.x)
+    if np.isfinite(drift).all() and 0 < onward.log_weight - last.log_weight < 10 * len(drift):
         raise ValueError(
             f"The posterior is improper: the likelihood never stops rising along "
-            f"{transport.describe(int(drift.argmax()))}, as it does where a predictor separates "
-            "the responses or a group's counts are all zero. Give it a proper prior."
+            f"{transport.derivation.describe(int(drift.argmax()))}, as it does where a predictor "
+            "separates the responses or a group's counts are all zero. Give it a proper prior."
         )
 
 
-def _doubts(y: np.ndarray, stats: dict[str, np.ndarray], other_modes: int) -> list[str]:
+def _mixing_warnings(y: np.ndarray, stats: dict[str, np.ndarray], other_modes: int) -> list[str]:
     if other_modes:
         return [
             f"The posterior seems to have at least {other_modes + 1} modes, and the chains were "

@@ -6,44 +6,46 @@ from marco.kernels.independence import _proposal
 from marco.kernels.independence._proposal import Mixture, Student
 from marco.kernels.independence._refit import refit
 from marco.kernels.modes._mode import Mode
-from marco.routes.transport._anchors import Anchors, fit_anchors
-from marco.routes.transport._chain import Chain, Tuning, Window
-from marco.routes.transport._moves import Moves
-from marco.runtime._runtime import Runtime
+from marco.routes.transport._chain import ChainTuning, Stretch, TransportChain
+from marco.routes.transport._expansions import Expansions, fit_expansions
+from marco.routes.transport._program import StepProgram
 
 _FIRST_WINDOW = 20  # steps of each chain
-_FIRST_ANGLE = 0.4
+_FIRST_STEP_SIZE = 0.4
 _GOOD_ACCEPTANCE = 0.65  # of the independent proposals: warm-up can end early
 _FEWEST_SETTLED = 200  # steps in all chains together, before it does
 _LEAST_WALKING, _MOST_WALKING = 0.03, 0.7
 _PLAIN_DF = 30.0
 
 
-def first_tuning(moves: Moves, runtime: Runtime, mode: Mode, anchor: np.ndarray) -> Tuning:
+def first_tuning(
+    program: StepProgram, mode: Mode, eta: np.ndarray, interweaves: bool
+) -> ChainTuning:
     dim = len(mode.centre)
     proposal = _proposal.defended(_plain(dim, np.eye(dim))) if dim else []
     walk_share, walk_step = (0.5, 2.4 / np.sqrt(dim)) if dim else (0.0, 0.0)
-    anchors = fit_anchors(moves, runtime, mode, anchor, moves.no_variance, np.zeros(dim))
-    return Tuning(anchors, proposal, np.eye(dim), walk_share, walk_step, _FIRST_ANGLE)
+    expansions = fit_expansions(program, mode, eta, program.no_variance, np.zeros(dim))
+    return ChainTuning(
+        expansions, proposal, np.eye(dim), walk_share, walk_step, _FIRST_STEP_SIZE, interweaves
+    )
 
 
 def warm_up(
-    chains: list[Chain],
-    moves: Moves,
-    runtime: Runtime,
-    tuning: Tuning,
+    chains: list[TransportChain],
+    program: StepProgram,
+    tuning: ChainTuning,
     steps: int,
     rng: np.random.Generator,
-) -> Tuning:
+) -> ChainTuning:
     """Windows stay short while the chains are on their way, and then double."""
     dim, length = len(chains[0].y), _FIRST_WINDOW
     pool: list[np.ndarray] = []  # the draws since the chains arrived
     while steps > 0:
         length = steps if steps < 1.5 * length else length
         rate = min(0.5, 8 / length)
-        windows = runtime.map(lambda chain: chain.advance(tuning, length, rate), chains)  # noqa: B023
+        windows = program.runtime.map(lambda chain: chain.advance(tuning, length, rate), chains)  # noqa: B023
         steps -= length
-        runtime.progress.update(length * len(chains))
+        program.runtime.progress.update(length * len(chains))
         tuning = _averaged(tuning, windows)
         draws = np.concatenate([window.y for window in windows])
         acceptance, z_acceptance = _acceptance(windows)
@@ -52,7 +54,7 @@ def warm_up(
         else:
             pool.append(draws)
         if steps and len(pool) <= 2:
-            tuning = tuning._replace(anchors=_anchored(moves, runtime, tuning.anchors, windows))
+            tuning = tuning._replace(expansions=_expanded(program, tuning.expansions, windows))
         if not pool:
             continue
         if dim:
@@ -60,7 +62,8 @@ def warm_up(
             walking = np.clip(1 - acceptance / 0.4, _LEAST_WALKING, _MOST_WALKING)
             tuning = tuning._replace(walk_share=float(walking))
         enough = sum(map(len, pool)) >= _FEWEST_SETTLED and len(pool) > 2
-        if enough and acceptance > _GOOD_ACCEPTANCE and z_acceptance > 0.7:
+        is_tuned = len(pool) > 3 if tuning.interweaves else acceptance > _GOOD_ACCEPTANCE
+        if enough and is_tuned and z_acceptance > 0.7:
             break
         length *= 2
     return tuning
@@ -70,22 +73,22 @@ def _plain(dim: int, factor: np.ndarray) -> Mixture:
     return [Student(1.0, np.zeros(dim), factor, max(_PLAIN_DF, 10.0 * dim))]
 
 
-def _averaged(tuning: Tuning, windows: list[Window]) -> Tuning:
-    steps = np.array([(window.tuning.angle, window.tuning.walk_step) for window in windows])
-    angle, walk_step = np.prod(steps ** (1 / len(steps)), axis=0)
-    return tuning._replace(angle=angle, walk_step=walk_step)
+def _averaged(tuning: ChainTuning, windows: list[Stretch]) -> ChainTuning:
+    steps = np.array([(window.tuning.step_size, window.tuning.walk_step) for window in windows])
+    step_size, walk_step = np.prod(steps ** (1 / len(steps)), axis=0)
+    return tuning._replace(step_size=step_size, walk_step=walk_step)
 
 
-def _acceptance(windows: list[Window]) -> tuple[float, float]:
+def _acceptance(windows: list[Stretch]) -> tuple[float, float]:
     """Of the independent proposals of y, and of z in the chain where it is least."""
     rates = np.concatenate([one.stats["acceptance_rate"][~one.walked] for one in windows])
     least = min(one.stats["x_acceptance_rate"].mean() for one in windows)
     return float(rates.mean()) if len(rates) else 0.0, float(least)
 
 
-def _shift(tuning: Tuning, windows: list[Window]) -> np.ndarray | None:
+def _shift(tuning: ChainTuning, windows: list[Stretch]) -> np.ndarray | None:
     """The chains' centre, if it is further from the frame's than chance would put it."""
-    frame = tuning.anchors.frame
+    frame = tuning.expansions.frame
     late = np.concatenate([window.y[len(window.y) // 2 :] for window in windows])
     distance = np.linalg.solve(tuning.spread, frame.whiten(late.mean(axis=0)))
     distinct = len(np.unique(late, axis=0))
@@ -93,17 +96,17 @@ def _shift(tuning: Tuning, windows: list[Window]) -> np.ndarray | None:
     return late.mean(axis=0) if far else None
 
 
-def _recentred(tuning: Tuning, centre: np.ndarray) -> Tuning:
-    old, dim = tuning.anchors, len(centre)
+def _recentred(tuning: ChainTuning, centre: np.ndarray) -> ChainTuning:
+    old, dim = tuning.expansions, len(centre)
     frame = old.frame._replace(centre=centre, factor=old.frame.factor @ tuning.spread)
     return tuning._replace(
-        anchors=old._replace(frame=frame),
+        expansions=old._replace(frame=frame),
         proposal=_proposal.defended(_plain(dim, np.eye(dim))),
         spread=np.eye(dim),
     )
 
 
-def _anchored(moves: Moves, runtime: Runtime, old: Anchors, windows: list[Window]) -> Anchors:
+def _expanded(program: StepProgram, old: Expansions, windows: list[Stretch]) -> Expansions:
     """With each η's variance in the draws, and one factor for all by which y changes them."""
     places = old.frame.whiten(np.concatenate([window.y for window in windows]))
     logs = np.log(np.concatenate([window.sizes for window in windows]) + 1e-300)
@@ -111,13 +114,13 @@ def _anchored(moves: Moves, runtime: Runtime, old: Anchors, windows: list[Window
     growth = np.linalg.solve(centred.T @ centred + np.eye(places.shape[1]), centred.T @ logs)
     variance = sum(window.squares for window in windows) / len(places)
     variance /= np.mean(np.exp(places @ growth))
-    return fit_anchors(moves, runtime, old.frame, old.centre, variance, growth)
+    return fit_expansions(program, old.frame, old.centre, variance, growth)
 
 
-def _refitted(tuning: Tuning, draws: np.ndarray, rng: np.random.Generator) -> Tuning:
+def _refitted(tuning: ChainTuning, draws: np.ndarray, rng: np.random.Generator) -> ChainTuning:
     """A point that was kept for long counts for more, and so makes the sample count for less."""
     dim = draws.shape[1]
-    points, counts = np.unique(tuning.anchors.frame.whiten(draws), axis=0, return_counts=True)
+    points, counts = np.unique(tuning.expansions.frame.whiten(draws), axis=0, return_counts=True)
     if len(points) < 10 + 3 * dim:
         return tuning
     weights = counts / counts.sum()
