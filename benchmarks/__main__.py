@@ -7,7 +7,17 @@ from pathlib import Path
 
 from benchmarks import _headline, _report
 
-SUITES = ("speed", "scaling", "own_models", "sparse", "counts", "operators", "restoration", "paper")
+SUITES = (
+    "speed",
+    "scaling",
+    "own_models",
+    "sparse",
+    "counts",
+    "operators",
+    "restoration",
+    "paper",
+    "tricks",
+)
 PACKAGES = (
     "jax",
     "numpy",

@@ -10,7 +10,6 @@ marginal. On the joint it gets a diagonal metric and fewer draws, as its steps a
 import time
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -55,13 +54,6 @@ def _bare_draw_seconds(shape: tuple[int, int], count: int = 250) -> float:
 
 def _draw_seconds(posterior: Any) -> float:
     return posterior.attrs["conditional_seconds"] / (SIZES["chains"] * SIZES["draws"])
-
-
-def unclaimed_draw_seconds(seed: int) -> float:
-    """With the first use of the result's memory on the clock, and not alongside compilation."""
-    with mock.patch("marco.runtime._storage.InMemory.claim_pages", return_value=()):
-        model = marco.models.deblurring(observed())
-        return _draw_seconds(marco.sample(model, seed, **SIZES).posterior)
 
 
 def beside_baseline(photograph: str, seed: int) -> dict[str, float]:
@@ -149,8 +141,6 @@ def run(repeats: int) -> list[Row]:
     def add(measure: str, values: np.ndarray, unit: str) -> None:
         rows.append(Row(SUITE, "camera", measure, values, unit))
 
-    unclaimed = [in_fresh_process(unclaimed_draw_seconds, seed)[0] for seed in range(repeats)]
-    add("image draws per second, no pages claimed / plain", m["plain draw"] / unclaimed, "x")
     add("time per image draw, MarCo / random bits and one FFT", m["draw"] / m["bare draw"], "x")
     add("time per image draw, MarCo", 1e6 * m["draw"], "µs")
     add("time per variable diagnosed, MarCo", 1e3 * m["diagnose"], "ms")

@@ -7,8 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
 
 from marco.runtime._host import on_host
+from marco.solvers.sparse import _lapack, _substitution
 
 WITHOUT_EXPERIMENTS = """
 import builtins
@@ -72,3 +74,35 @@ def test_the_public_callback_keeps_doubles_and_large_arrays_on_many_threads(monk
         )
     with jax.enable_x64(True), pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda by: program(by).sum())(1.0)
+
+
+@pytest.mark.parametrize("columns", [(), (3,)])
+@pytest.mark.parametrize("storage", ["csc", "csr"])
+def test_both_ways_to_substitute_solve_a_triangle(storage, columns):
+    rng = np.random.default_rng(0)
+    below = np.tril(rng.normal(size=(30, 30)) * (rng.random((30, 30)) < 0.2), -1)
+    stored = np.s_[:, :25] if storage == "csc" else np.s_[5:]
+    kept, right = np.zeros_like(below), rng.normal(size=(30, *columns))
+    kept[stored] = below[stored]
+    matrix = getattr(sparse, f"{storage}_array")(kept[stored])
+    for method in (_substitution._public, _substitution._method()):
+        method(storage, matrix.indptr, matrix.indices, matrix.data, x := right.copy())
+        np.testing.assert_allclose(x, np.linalg.solve(np.eye(30) - kept, right), atol=1e-10)
+
+
+def test_both_ways_to_lapack_give_the_factor_and_the_place_of_a_failure():
+    root = np.random.default_rng(0).normal(size=(9, 6))
+    for method in (_lapack._public, _lapack._method()):
+        matrix = root.T @ root
+        assert not method(matrix)
+        np.testing.assert_allclose(np.triu(matrix), np.linalg.cholesky(root.T @ root).T)
+        assert method(np.diag([1.0, 2.0, -1.0, 1.0])) == 3
+
+
+def test_a_private_entry_that_has_changed_or_gone_is_not_used(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scipy.sparse._sparsetools", None)
+    assert _substitution._method.__wrapped__() is _substitution._public
+    assert not _substitution._adds_up(lambda *arguments: None)
+    entries = _lapack.cython_lapack.__pyx_capi__
+    monkeypatch.setitem(entries, "dpotrf", entries["dlamch"])
+    assert _lapack._method.__wrapped__() is _lapack._public

@@ -4,15 +4,13 @@ The groups' share of the border's matrix is summed from their sparse columns. No
 for each row of data and each element of the border.
 """
 
-import ctypes
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cython_lapack
 
 from marco.solvers._reduction import BORDER
+from marco.solvers.sparse._lapack import factorise_in_place
 from marco.solvers.sparse._triangle import Cholesky, Triangle, packed
 from marco.symbolic._polynomial import MAX_ENTRIES, ranks, spans
 
@@ -101,7 +99,7 @@ class Schur:
         lower = below / pivots[self._column]
         tail = self._share(below, lower, pivots)
         tail.reshape(-1)[self._tail_slots] += entries[self._in_tail]
-        return packed(lower, tail, np.concatenate([pivots, _factorise_in_place(tail)]))
+        return packed(lower, tail, np.concatenate([pivots, factorise_in_place(tail)]))
 
     def _by_index(self) -> Callable[..., np.ndarray]:
         rows, width = self.triangle.rows - self._lead, self._width
@@ -130,25 +128,3 @@ class Schur:
             slab.reshape(-1)[slots[part] - top * width] = values[part]
             tail -= slab.T @ slab
         return tail
-
-
-def _factorise_in_place(matrix: np.ndarray) -> np.ndarray:
-    """Turns the upper triangle into its Cholesky factor, and returns the pivots."""
-    if not len(matrix):
-        return np.zeros(0)
-    size, failed = ctypes.byref(ctypes.c_int(len(matrix))), ctypes.c_int(0)
-    _potrf()(b"L", size, matrix.ctypes.data, size, ctypes.byref(failed))
-    pivots = np.diagonal(matrix) ** 2
-    if failed.value:
-        pivots[failed.value - 1 :] = 0.0
-    return pivots
-
-
-@cache
-def _potrf() -> Callable[..., None]:
-    """LAPACK's own entry. Through SciPy's wrapper it would keep the other threads waiting."""
-    capsule, pointer = cython_lapack.__pyx_capi__["dpotrf"], ctypes.c_void_p
-    name = ctypes.PYFUNCTYPE(pointer, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-    signature = ctypes.PYFUNCTYPE(pointer, ctypes.py_object, pointer)
-    address = signature(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name(capsule))
-    return ctypes.CFUNCTYPE(None, *[pointer] * 5)(address)

@@ -5,10 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-# SciPy's `spsolve_triangular` takes fifty times as long, as it rebuilds its matrix at each call.
-# These add a matrix's product with one vector to another, in order. Given the same vector twice
-# and a strict triangle, that is substitution.
-from scipy.sparse._sparsetools import csc_matvec, csr_matvec
+from marco.solvers.sparse._substitution import substitute
 
 
 class Cholesky(NamedTuple):
@@ -39,7 +36,7 @@ class Triangle:
         """R⁻ᵀ vector."""
         x, lead = vector[self.order], self.lead
         forward = factor.backward[::-1] if factor.forward is None else factor.forward
-        csc_matvec(self.size, lead, self.starts, self.rows, forward, x, x)
+        substitute("csc", self.starts, self.rows, forward, x)
         x[:lead] /= np.sqrt(factor.pivots[:lead])
         if lead < self.size:
             x[lead:] = dtrsv(factor.tail.T, x[lead:], lower=True)
@@ -51,7 +48,7 @@ class Triangle:
         x[corner:] = (white[:lead] / np.sqrt(factor.pivots[:lead]))[::-1]
         if corner:
             x[:corner] = dtrsv(factor.tail.T, white[lead:], lower=True, trans=1)[::-1]
-        csr_matvec(lead, self.size, *self._mirror, factor.backward, x, x[corner:])
+        substitute("csr", *self._mirror, factor.backward, x)
         return x[self._from_mirror]
 
 
