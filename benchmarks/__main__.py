@@ -13,6 +13,7 @@ SUITES = (
     "own_models",
     "sparse",
     "counts",
+    "everyday",
     "operators",
     "restoration",
     "paper",
