@@ -77,7 +77,7 @@ class Derivation:
     def log_joint(self, x: Leaves, y: Leaves) -> jax.Array:
         return jnp.stack(self.terms(*x, *y)).sum()
 
-    def unpack(self, flat: jax.Array) -> list[jax.Array]:
+    def unpack(self, flat: Any) -> list[jax.Array]:
         shapes = self.x_shapes.values()
         leaves = jnp.split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
         return [leaf.reshape(shape) for leaf, shape in zip(leaves, shapes, strict=True)]

@@ -98,7 +98,8 @@ class Polynomial:
     def keep(self, chosen: np.ndarray) -> "Polynomial":
         """Only the chosen entries."""
         index = _or_all(chosen)
-        return Polynomial(self.size, *(column[index] for column in self._columns))
+        element, variable, atom, coefficient = (column[index] for column in self._columns)
+        return Polynomial(self.size, element, variable, atom, coefficient)
 
     def only(self, chosen: np.ndarray) -> "Polynomial":
         """Zero but for the chosen elements."""

@@ -17,7 +17,7 @@ from marco.routes.transport._steps import STAY, Predictor, Proposals, Task, Tran
 _MOST_LEAPFROG_STEPS = 32
 _Z_ACCEPTANCE, _WALK_ACCEPTANCE = 0.9, 0.3
 _NONCENTRED_STEPS = 4, 16  # the fewest and the most, in one step of the chain
-_STRIDES = np.log([0.1, 3.0])  # their range, in sds of y: the right length varies with y
+_STRIDES = math.log(0.1), math.log(3.0)  # their range, in sds of y: the right length varies with y
 
 
 class ChainTuning(NamedTuple):
@@ -141,7 +141,9 @@ class TransportChain:
         parts = np.maximum(np.floor(math.pi / 2 / (step_size or 1) + rng.random(count)), 1)
         leapfrog_steps = np.minimum(parts, _MOST_LEAPFROG_STEPS if step_size else 0)
         uniforms, key = -rng.exponential(size=(2, count)), rng.integers(2**32, size=(2, count))
-        drawn = Variates(densities, walked, *uniforms, leapfrog_steps, math.pi / 2 / parts, *key)
+        drawn = Variates._make(
+            [densities, walked, *uniforms, leapfrog_steps, math.pi / 2 / parts, *key]
+        )
         proposals = Proposals(*tuning.expansions.proposed(places), np.column_stack(drawn))
         self._state, (x, _, outcome), squares = self._program.steps(
             Task(count, newton_steps), self._predictor, proposals, self._state

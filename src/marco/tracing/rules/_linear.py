@@ -62,7 +62,7 @@ def contracted(dot: Operation) -> int:
 
 def _dot(values: Values, op: Operation, *operands: Value) -> Polynomial | None:
     if not has_x(operands):
-        entries = [np.count_nonzero(value_of(one)) for one in operands if is_known(one)]
+        entries = [int(np.count_nonzero(value_of(one))) for one in operands if is_known(one)]
         if not entries or _indexing.dense_is_cheaper(entries[0], math.prod(op.out_shapes[0])):
             return None
     left, right = map(values.expand, operands)
