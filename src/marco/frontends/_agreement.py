@@ -12,6 +12,7 @@ import numpy as np
 from marco.core._warnings import warn
 from marco.frontends._description import Arrays, Site
 from marco.frontends._traced import Traced
+from marco.runtime._programs import jit
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._graph import Node, program
 
@@ -38,7 +39,7 @@ def check_agreement(traced: Traced) -> None:
     count = int(np.clip(_WORK // max(1, *(n.size for n in nodes)), _FEWEST_POINTS, _MOST_POINTS))
     run = program(traced.arguments, (terms, rewritten, _conditions(nodes)))
 
-    @partial(jax.jit, compiler_options=supported(UNOPTIMISED | QUICKER_CODEGEN))
+    @partial(jit, options=supported(UNOPTIMISED | QUICKER_CODEGEN))
     def measure(point: Arrays) -> tuple[Arrays, Arrays, jax.Array]:
         ours, theirs, conditions = run(*point.values())
         return ours, theirs, jnp.array([[one.all(), one.any()] for one in conditions], bool)

@@ -16,6 +16,7 @@ from marco.core._refusal import Refusal, RefusalError
 from marco.likelihoods._families import FAMILIES, FamilyRows, LinkError
 from marco.likelihoods._kernels import BERNOULLI, LOGISTIC
 from marco.likelihoods._rows import KernelLikelihood, RowBlock
+from marco.runtime._programs import jit
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._graph import Node, program
 from marco.tracing._interpreter import Interpreter, arguments_of
@@ -190,7 +191,7 @@ class Split:
             pairs = zip(kernels, run(*leaves), strict=True)
             return [(kernel.terms(*site[:3]).value, *site) for kernel, site in pairs]
 
-        return jax.jit(measure, compiler_options=supported(UNOPTIMISED | QUICKER_CODEGEN))
+        return jit(measure, supported(UNOPTIMISED | QUICKER_CODEGEN))
 
     @cached_property
     def _nodes(self) -> tuple[list[Node], list[SiteRows]]:

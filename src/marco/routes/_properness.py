@@ -16,7 +16,7 @@ from marco.core._refusal import Refusal, RefusalError
 from marco.core._warnings import warn
 from marco.routes._derivation import Derivation
 from marco.routes._probe import Probe, measure
-from marco.runtime._runtime import in_background
+from marco.runtime._programs import start_compiling
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.solvers._interface import Flaw
 from marco.symbolic._graph import Shape
@@ -51,8 +51,9 @@ class Checks:
         options = supported(UNOPTIMISED | QUICKER_CODEGEN)
         self._noise = np.random.default_rng(0).standard_normal(derivation.solver.live.shape)
         y_like = [jax.ShapeDtypeStruct(shape, np.float64) for shape in y_shapes]
-        lowered = jax.jit(partial(measure, derivation)).lower(y_like, self._noise)
-        self._measure = in_background(lowered.compile, options)
+        self._measure = start_compiling(
+            partial(measure, derivation), (y_like, self._noise), options
+        )
         self._gives_up = _GIVES_UP * derivation.has_solver
         self._affordable = int(np.clip(_WORK // derivation.solver.work, 4, 32))
 

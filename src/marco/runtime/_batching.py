@@ -80,6 +80,8 @@ def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> Batch
     lanes = _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows)
     if any(_splits_lapack_work(equation, lanes) for equation in equations):
         lanes = 1  # LAPACK gains nothing from a batch, and one matrix at a time suits every core
+    if any(equation.primitive.name == "custom_vmap_call" for equation in equations):
+        lanes = 1  # its own rule for a batch is not part of the compiled code
     loops = any(equation.primitive.name in ("scan", "while") for equation in equations)
     serial = any(_splits_lapack_work(equation, lanes) for equation in equations)
     bodies = [one.params["body_jaxpr"] for one in equations if one.primitive.name == "while"]
@@ -121,6 +123,23 @@ def put_row(buffers: PyTree, values: PyTree, row: jax.Array) -> PyTree:
     )
 
 
+def _in_groups(function: Callable[..., Any], count: jax.Array, points: PyTree) -> PyTree:
+    """Of points [group, lane, ...], in the first `count` groups."""
+    groups, lanes = jax.tree.leaves(points)[0].shape[:2]
+    apply = jax.jit(vectorised(function, lanes))
+
+    def at(group: Any) -> PyTree:
+        return apply(*jax.tree.map(lambda leaf: leaf[group], points))
+
+    def fill(group: jax.Array, results: PyTree) -> PyTree:
+        return put_row(results, at(group), group)
+
+    empty = jax.tree.map(
+        lambda leaf: jnp.zeros((groups, *leaf.shape), leaf.dtype), jax.eval_shape(at, 0)
+    )
+    return jax.lax.fori_loop(0, count, fill, empty)
+
+
 class Batched:
     """A function of one point, compiled once for any number of points, such as `total`.
 
@@ -143,27 +162,14 @@ class Batched:
             lanes, self.rows = min(lanes, rows), rows
         self._runtime, self._lanes = runtime, lanes
         self._groups = groups = -(-self.rows // lanes)
-        apply = vectorised(function, lanes)
-
-        def program(count: jax.Array, points: PyTree) -> PyTree:
-            def at(group: Any) -> PyTree:
-                return apply(*jax.tree.map(lambda leaf: leaf[group], points))
-
-            def fill(group: jax.Array, results: PyTree) -> PyTree:
-                return put_row(results, at(group), group)
-
-            empty = jax.tree.map(
-                lambda leaf: jnp.zeros((groups, *leaf.shape), leaf.dtype), jax.eval_shape(at, 0)
-            )
-            return jax.lax.fori_loop(0, count, fill, empty)
-
         shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((groups, lanes, *leaf.shape), leaf.dtype), point
         )
         copies = min(total // self.rows, runtime.workers)
+        outer = {"around": (_in_groups,), "outer_examples": (np.int64(0), shapes)}
         self._program = runtime.keep(
             key and (key, self.rows, copies, load),
-            lambda: runtime.start_compiling(program, np.int64(0), shapes, copies=copies, load=load),
+            lambda: runtime.start_compiling(function, *point, copies=copies, load=load, **outer),
         )
 
     def wait(self) -> None:

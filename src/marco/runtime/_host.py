@@ -1,7 +1,8 @@
 """NumPy functions inside JAX programs, and derivatives for what JAX cannot see into."""
 
+import weakref
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from marco.core._model import PyTree
-from marco.runtime._runtime import default_device
+from marco.runtime._threads import default_device
 
 STEP = 2.0**-13
 _SMALL_COPY = 2**16  # bytes that XLA copies at once, on the thread that asks
@@ -33,6 +34,38 @@ def on_host(function: Callable[..., PyTree], like: PyTree) -> Callable[..., PyTr
         return _as_bytes(results, like, arguments)
 
     return call
+
+
+class Relay:
+    """A trace's callback, which a program finds by an address among its data.
+
+    So the program holds no function of one model's, and can serve another.
+    """
+
+    _living: ClassVar[Any] = weakref.WeakValueDictionary()
+
+    def __init__(self, params: dict[str, Any]) -> None:
+        self._callback, self._trees = params["callback"], (params["in_tree"], params["out_tree"])
+        self.address = np.array(id(self), np.uint64)
+        self._living[id(self)] = self
+
+    @staticmethod
+    def suits(params: dict[str, Any]) -> bool:
+        """Whether it is called as `on_host` calls."""
+        is_plain = not (params["has_side_effect"] or params["input_output_aliases"])
+        return is_plain and params["vmap_method"] == "sequential"
+
+    @staticmethod
+    def call(bodies: list, operands: list, like: tuple) -> list[jax.Array]:
+        """The first operand is the address."""
+        buffer_callback: Any = _buffer_callback()
+        return buffer_callback(Relay._pass_on, list(like), vmap_method="sequential")(*operands)
+
+    @staticmethod
+    def _pass_on(context: Any, buffers: list, address: Any, *leaves: Any) -> None:
+        relay = Relay._living[int(np.asarray(address))]
+        (arguments, options), results = map(jax.tree.unflatten, relay._trees, (leaves, buffers))
+        relay._callback(context, results, *arguments, **options)
 
 
 def _buffer_callback() -> Callable[..., Any] | None:

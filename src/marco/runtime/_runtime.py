@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from typing import Any, Literal, TypeVar
 
 import jax
-import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from marco.runtime._programs import start_compiling
+from marco.runtime._threads import default_device, with_our_settings
 from marco.runtime._xla import ONE_THREAD, QUICKER_CODEGEN, UNOPTIMISED, supported
 
 Item = TypeVar("Item")
@@ -40,20 +41,6 @@ def one_blas_thread() -> threadpool_limits:
 def working() -> Iterator[None]:
     with jax.enable_x64(True), one_blas_thread():
         yield
-
-
-def in_background(function: Callable[..., Any], *arguments: Any) -> Future:
-    """For XLA's compiler, which lets Python run meanwhile."""
-    pool = ThreadPoolExecutor(1)
-    try:
-        return pool.submit(jax.enable_x64(True)(function), *arguments)
-    finally:
-        pool.shutdown(wait=False)
-
-
-def default_device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 class Runtime:
@@ -129,9 +116,14 @@ class Runtime:
         return (key, self._place) in self.programs
 
     def start_compiling(
-        self, function: Callable[..., Any], *examples: Any, copies: int = 1, load: Load = "usual"
+        self,
+        function: Callable[..., Any],
+        *examples: Any,
+        copies: int = 1,
+        load: Load = "usual",
+        **more: Any,
     ) -> Future:
-        """Trace now, and compile on another thread.
+        """`_programs.start_compiling`, with options that suit the work, and on the clock.
 
         `copies` is how many calls of the program `map` could run at once. A light `load` is
         too little work in all to repay optimising, and a heavy one repays the slower compiler.
@@ -140,8 +132,8 @@ class Runtime:
             options = {} if load == "heavy" else QUICKER_CODEGEN.copy()
             options |= ONE_THREAD if copies >= self.workers > 1 else {}
             options |= UNOPTIMISED if load == "light" and not self.optimises_all else {}
-            lowered = jax.jit(function).lower(*examples)
-            program = in_background(lowered.compile, supported(options) if self.on_cpu else None)
+            options = supported(options) if self.on_cpu else {}
+            program = start_compiling(function, examples, options, **more)
         self._pending.append(program)
         return program
 
@@ -168,16 +160,9 @@ class Runtime:
         items = list(items)
         if self.workers == 1 or len(items) == 1:
             return [function(item) for item in items]
-
-        errors: Any = np.geterr()
-
-        def call(item: Item) -> Result:
-            with jax.enable_x64(True), np.errstate(**errors):  # both belong to a thread
-                return function(item)
-
         pool = ThreadPoolExecutor(self.workers)
         try:
-            return list(pool.map(call, items))
+            return list(pool.map(with_our_settings(function), items))
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -7,12 +7,12 @@ walk replaces its innovation. That is a triangular change of variables, with a k
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from marco.runtime._programs import jit
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._form import Change
 from marco.symbolic._graph import Node, program
@@ -109,7 +109,7 @@ def _vanishing(algebra: Algebra, rounds: list[_Solved], size: int, y: list[Node]
     if len(np.unique(slopes.atom[slopes.atom > 0])) < 2:  # then no step is unlike the others
         return np.zeros(0, int)
     options, rng = supported(UNOPTIMISED | QUICKER_CODEGEN), np.random.default_rng(0)
-    at = jax.jit(program(y, algebra.atoms.node(slopes, (slopes.size,))), compiler_options=options)
+    at = jit(program(y, algebra.atoms.node(slopes, (slopes.size,))), options)
     point = [rng.uniform(-1, 1, leaf.shape) for leaf in y]
     scale = np.fmax(*(np.abs(np.asarray(at(*(s * leaf for leaf in point)))) for s in (1, -1)))
     variable = np.concatenate([solved.variables for solved in rounds])

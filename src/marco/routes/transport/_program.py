@@ -1,7 +1,5 @@
 """The chain's compiled steps, and the Newton steps that are made of them."""
 
-from collections.abc import Callable
-from concurrent.futures import Future
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,7 +18,8 @@ from marco.routes.transport._steps import (
     Variates,
     take_steps,
 )
-from marco.runtime._runtime import Runtime, in_background
+from marco.runtime._programs import jit
+from marco.runtime._runtime import Runtime
 from marco.runtime._xla import ONE_THREAD, QUICKER_CODEGEN, supported
 
 _MOST_NEWTON_STEPS = 60
@@ -55,13 +54,14 @@ class StepProgram:
         )
         examples = self._arguments(Task(1, STAY), self._level, _plain(about.y[None]), self._unset)
         options = supported(QUICKER_CODEGEN | ONE_THREAD) if runtime.on_cpu else None
-        jit = partial(jax.jit, compiler_options=options)
+        steps = partial(take_steps, transport)
         self._steps = runtime.keep(
-            "transport", lambda: _start(runtime, jit(partial(take_steps, transport)), examples)
+            "transport", lambda: runtime.start_compiling(steps, *examples, copies=runtime.workers)
         )
         # Few models need these two, which compile when they are first called.
         self.z_of, self.noncentred_walk = runtime.keep(
-            "interweaving", lambda: (jit(transport.z_of), jit(transport.noncentred_walk))
+            "interweaving",
+            lambda: (jit(transport.z_of, options), jit(transport.noncentred_walk, options)),
         )
 
     def wait(self) -> None:
@@ -113,16 +113,3 @@ def _plain(ys: np.ndarray) -> Proposals:
     count, dim = ys.shape
     variates = np.tile(Variates(), (count, 1))
     return Proposals(ys, np.zeros((count, 2 * dim)), np.ones(count), variates)
-
-
-def _start(runtime: Runtime, program: Any, examples: tuple) -> Future:
-    """Through `jit`: a program that calls back to the host, if compiled ahead of time, is
-    dispatched in Python, which takes as long as a small factorisation."""
-
-    def first_call() -> Callable[..., Any]:
-        jax.block_until_ready(program(*examples))
-        return program
-
-    with runtime.phase("compile"):
-        program.trace(*examples)
-    return in_background(first_call)
