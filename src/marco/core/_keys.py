@@ -1,6 +1,7 @@
 """Every random key of a run, from its seed."""
 
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,6 +32,7 @@ def mixed(words: Any) -> Any:
     return words ^ (words >> np.uint64(31))
 
 
+@partial(jax.jit, static_argnums=1, inline=True)
 def key_at(seed: Any, stream: Stream, chain: Any, step: Any) -> jax.Array:
     """A key that depends on its place alone, never on batches, chunks or threads.
 

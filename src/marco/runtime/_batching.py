@@ -20,10 +20,13 @@ CPU_BLOCK_BYTES = 2**21  # the allocator recycles buffers this small, which save
 CPU_BLOCK_ELEMENTS = 2**22
 MOST_ROWS = {"cpu": 512, "accelerator": 2**15}
 DEVICE_SHARE = 0.25
+# A call on an accelerator computes a whole number of such groups, and most calls bring few points.
+DEVICE_LANES = 32
 LIGHT_WORK = 1e8  # numbers that unoptimised code computes in the time that optimising takes
 HEAVY_WORK = 2e9  # from here, the newer code generator saves more than it costs
 FEWEST_POINTS = 4000
 LAPACK_CALLS = {"cholesky", "triangular_solve", "lu", "qr", "eig", "eigh", "svd", "schur"}
+ONE_AT_A_TIME = {"buffer_callback", "pure_callback", "custom_vmap_call"}
 LAPACK_WORK = 5000  # well below where jaxlib starts to split
 
 
@@ -70,18 +73,18 @@ def _plan(runtime: Runtime, function: Callable[..., Any], point: tuple) -> Batch
         jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*point)
     equations = _equations(jaxpr)
     sizes = [1, *_sizes(equations)]
+    # The host takes one point at a time, and a rule of its own for a batch is not compiled.
+    alone = any(equation.primitive.name in ONE_AT_A_TIME for equation in equations)
     if not runtime.on_cpu:
         # As if no intermediate array were ever freed, and each were complex.
         fitting = DEVICE_SHARE * free_device_bytes(runtime.device) // (16 * sum(sizes))
-        lanes = _power_of_two(fitting, MOST_ROWS["accelerator"])
-        return BatchPlan(lanes, lanes)
+        rows = _power_of_two(fitting, MOST_ROWS["accelerator"])
+        return BatchPlan(1 if alone else rows, rows)
     fitting = min(CPU_BLOCK_BYTES // max(nbytes(output), 1), CPU_BLOCK_ELEMENTS // max(sizes))
     rows = _power_of_two(fitting, MOST_ROWS["cpu"])
-    lanes = _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows)
+    lanes = 1 if alone else _power_of_two(CPU_VECTOR_ELEMENTS // max(sizes), rows)
     if any(_splits_lapack_work(equation, lanes) for equation in equations):
         lanes = 1  # LAPACK gains nothing from a batch, and one matrix at a time suits every core
-    if any(equation.primitive.name == "custom_vmap_call" for equation in equations):
-        lanes = 1  # its own rule for a batch is not part of the compiled code
     loops = any(equation.primitive.name in ("scan", "while") for equation in equations)
     serial = any(_splits_lapack_work(equation, lanes) for equation in equations)
     bodies = [one.params["body_jaxpr"] for one in equations if one.primitive.name == "while"]
@@ -158,6 +161,11 @@ class Batched:
         function = jax.jit(function)  # traced once for the plan and the program
         planned = plan(runtime, function, *point, key=key)
         lanes, self.rows, load = planned.lanes, planned.rows, planned.load(total)
+        if not runtime.on_cpu:
+            lanes, self.rows = (
+                min(lanes, DEVICE_LANES),
+                min(self.rows, max(total, MOST_ROWS["cpu"])),
+            )
         if rows is not None:
             lanes, self.rows = min(lanes, rows), rows
         self._runtime, self._lanes = runtime, lanes

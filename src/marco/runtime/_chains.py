@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable, Hashable
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -30,6 +32,10 @@ def in_blocks(total: int, take: Callable[[int, int], int]) -> None:
         done += (taken := take(done, min(steps, total - done)))
         fitting = SECONDS_PER_BLOCK * taken / max(time.perf_counter() - began, 1e-6)
         steps = int(max(fitting, FEWEST_STEPS))
+
+
+def _joined(*pieces: np.ndarray) -> np.ndarray:
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 class CompiledChains:
@@ -70,7 +76,9 @@ class CompiledChains:
             record = jax.eval_shape(step_all, steps, carry)[1]
             self._capacity = min(max(self._buffer_bytes() // nbytes(record), 1), MOST_STEPS)
             empty = jax.tree.map(lambda x: jnp.zeros((self._capacity, *x.shape), x.dtype), record)
-            return jax.lax.fori_loop(0, steps, body, (carry, empty))
+            carry, records = jax.lax.fori_loop(0, steps, body, (carry, empty))
+            spans = pairwise([*self._piece_starts(), self._capacity])
+            return carry, [jax.tree.map(itemgetter(slice(*span)), records) for span in spans]
 
         def build() -> tuple[Callable[..., Any], int]:
             examples, copies = (*[INDEX] * 4, self._carries[0]), len(self._carries)
@@ -83,12 +91,19 @@ class CompiledChains:
             return CPU_BUFFER_BYTES
         return min(int(DEVICE_SHARE * free_device_bytes(self._runtime.device)), 2**27)
 
+    def _piece_starts(self) -> list[int]:
+        """An accelerator's records come in pieces, so that the empty ones need not be copied."""
+        doubling = [FEWEST_STEPS << power for power in range(MOST_STEPS.bit_length())]
+        return [0, *(n for n in doubling if n < self._capacity and not self._runtime.on_cpu)]
+
     def advance(self, steps: int) -> list[PyTree]:
         """Each chain's records [step, ...], for as many of `steps` as one call can hold."""
         steps, groups = self._call(steps)
+        filled = sum(start < steps for start in self._piece_starts())
+        fetched = jax.device_get([pieces[:filled] for pieces in groups])
         return [
             jax.tree.map(lambda x, lane=lane: x[:steps, lane], records)
-            for records in jax.device_get(groups)
+            for records in (jax.tree.map(_joined, *pieces) for pieces in fetched)
             for lane in range(self._lanes)
         ]
 

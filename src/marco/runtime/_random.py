@@ -1,6 +1,7 @@
 """Noise in a form that XLA vectorises on a CPU."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -52,6 +53,7 @@ def complex_normal(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     return radius * (cosine**2 - sine**2), radius * (2 * sine * cosine)
 
 
+@partial(jax.jit, static_argnums=1, inline=True)
 def normal(key: jax.Array, size: int) -> jax.Array:
     """Standard normals, in the widest precision that is turned on.
 

@@ -16,7 +16,9 @@ from marco.symbolic._graph import program
 
 def blocked_solver(form: Form, group: np.ndarray) -> Solver:
     blocks, nodes = lay_out(form, group)
-    coefficients = program(form.y, (nodes, form.atoms.node(form.constant, ())))
+    coefficients = jax.jit(
+        program(form.y, (nodes, form.atoms.node(form.constant, ()))), inline=True
+    )
     branches_on_y = form.atoms.branched
     elements = np.concatenate([block.elements.ravel() for block in blocks])
     order = np.argsort(elements, kind="stable")[len(elements) - len(group) :]
@@ -25,7 +27,7 @@ def blocked_solver(form: Form, group: np.ndarray) -> Solver:
         rows, constant = coefficients(*y)
         if branches_on_y:  # the rows of a branch that is not taken may be NaN
             rows = [Rows(jnp.where(w == 0, 0.0, values), w) for values, w in rows]
-        stages = _elimination.eliminate(blocks, rows)
+        stages, peak = _elimination.eliminate(blocks, rows)
 
         def draw(noise: jax.Array) -> jax.Array:
             return jnp.concatenate([x.ravel() for x in _elimination.draw(stages, noise)])[order]
@@ -39,9 +41,7 @@ def blocked_solver(form: Form, group: np.ndarray) -> Solver:
             return *zip(*pairs, strict=True), _elimination.draw(stages, noise), constant
 
         log_determinant = partial(_elimination.log_determinant, stages)
-        return Factor(
-            log_determinant, lambda: constant + _elimination.log_peak(stages), solve, draw, workings
-        )
+        return Factor(log_determinant, lambda: constant + peak, solve, draw, workings)
 
     # A small block is bound by memory, and not by its operations.
     work = sum(rows.values.size * max(10 * rows.values.shape[0], 1000) for rows in nodes)

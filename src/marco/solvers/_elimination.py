@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jax.tree_util import Partial
 
+from marco.runtime._threads import default_device
 from marco.runtime._xla import once, times
 from marco.solvers._blocks import Block, Rows
 
@@ -22,7 +24,7 @@ _UNROLLED = 8
 _UNROLLED_CELLS = 32  # at most: rows times own columns
 _MANY_GROUPS = 100
 
-Draw = Callable[[jax.Array, jax.Array], jax.Array]  # (noise, the other columns' x) -> own x
+Draw = Partial  # (noise, the other columns' x) -> own x
 Parts = Sequence[jax.Array]
 
 
@@ -30,14 +32,27 @@ class Stage(NamedTuple):
     """One block, with its own columns eliminated."""
 
     rows: Rows  # before
-    partner: np.ndarray
     pivots: jax.Array  # [own column, group]: the precision of each, given the later ones
     rest: jax.Array  # [other column, row and group]: after
     draw: Draw
 
 
-def eliminate(blocks: Sequence[Block], rows: Sequence[Rows]) -> list[Stage]:
-    stages = [_stage(r, b.partner, b.elements) for b, r in zip(blocks[:-1], rows, strict=False)]
+def eliminate(blocks: Sequence[Block], rows: Sequence[Rows]) -> tuple[list[Stage], jax.Array]:
+    """The stages, and the quadratic part of the log density at the conditional mean."""
+    layout = tuple(
+        (b.elements.shape, (b.elements < 0).tobytes(), b.partner.astype(np.int64).tobytes())
+        for b in blocks
+    )
+    return _eliminate(layout, default_device().platform == "cpu", rows)
+
+
+@partial(jax.jit, static_argnums=(0, 1), inline=True)  # traced once for all models of a layout
+def _eliminate(layout: tuple, on_cpu: bool, rows: Sequence[Rows]) -> tuple[list[Stage], jax.Array]:
+    blocks = [
+        Block(-np.ndarray(shape, np.int8, padding), np.frombuffer(partner, np.int64))
+        for shape, padding, partner in layout
+    ]
+    stages = [_stage(r, *b, on_cpu) for b, r in zip(blocks[:-1], rows, strict=False)]
     # Whatever the groups leave of their rows bears on the border.
     values = [rows[-1].values[..., 0], *(stage.rest for stage in stages)]
     weights = [rows[-1].weights, *(stage.rows.weights for stage in stages)]
@@ -46,12 +61,15 @@ def eliminate(blocks: Sequence[Block], rows: Sequence[Rows]) -> list[Stage]:
         jnp.concatenate([part.reshape(-1, 1) for part in weights]),
     )
     partner, elements = border_partner(blocks), blocks[-1].elements
-    if not 0 < len(elements) <= _UNROLLED:
-        return [*stages, _stage(border, partner, elements)]
-    # The parts stay apart here, as joining them costs a third as much as eliminating them.
-    partners = [blocks[-1].partner, *(stage.partner for stage in stages)]
-    products = partial(_products_of_one_group, weights, partners)
-    return [*stages, Stage(border, partner, *_gram_schmidt(values, products, elements))]
+    if 0 < len(elements) <= _UNROLLED:
+        # The parts stay apart here, as joining them costs a third as much as eliminating them.
+        partners = [block.partner for block in (blocks[-1], *blocks[:-1])]
+        products = partial(_products_of_one_group, weights, partners)
+        last = Stage(border, *_gram_schmidt(values, products, elements))
+    else:
+        last = _stage(border, elements, partner, on_cpu)
+    squares = _products_of_one_group([border.weights], [partner], [last.rest])[0, 0]
+    return [*stages, last], -0.5 * squares
 
 
 def border_partner(blocks: Sequence[Block]) -> np.ndarray:
@@ -64,18 +82,14 @@ def border_partner(blocks: Sequence[Block]) -> np.ndarray:
     return partner
 
 
-def log_peak(stages: Sequence[Stage]) -> jax.Array:
-    """The quadratic part of the log density, at the conditional mean."""
-    last = stages[-1]
-    return -0.5 * _products_of_one_group([last.rows.weights], [last.partner], [last.rest])[0, 0]
-
-
+@partial(jax.jit, inline=True)
 def log_determinant(stages: Sequence[Stage]) -> jax.Array:
     """Of the conditional precision."""
     sums = [times(jnp.log(stage.pivots), np.ones(stage.pivots.shape[1])) for stage in stages]
     return jnp.concatenate(sums).sum()
 
 
+@partial(jax.jit, inline=True)
 def draw(stages: Sequence[Stage], noise: jax.Array) -> list[jax.Array]:
     """Each block's x, from one standard normal for each pivot."""
     pieces = jnp.split(noise, np.cumsum([stage.pivots.size for stage in stages])[:-1])
@@ -91,12 +105,12 @@ def dual(columns: jax.Array, weights: jax.Array, partner: np.ndarray) -> jax.Arr
     return weights * (columns if all_squares else columns[..., partner, :])
 
 
-def _stage(rows: Rows, partner: np.ndarray, elements: np.ndarray) -> Stage:
+def _stage(rows: Rows, elements: np.ndarray, partner: np.ndarray, on_cpu: bool) -> Stage:
     (size, groups), (values, weights) = elements.shape, rows
     if not size:
-        return Stage(rows, partner, jnp.ones(elements.shape), _flat(values), lambda z, _: z)
+        return Stage(rows, jnp.ones(elements.shape), _flat(values), Partial(_nothing_to_draw))
     if size > _UNROLLED:
-        return _cholesky_twice(rows, partner, _padding(elements))
+        return _cholesky_twice(rows, partner, _padding(elements), on_cpu)
     if groups == 1:
         parts, products = [values[..., 0]], partial(_products_of_one_group, [weights], [partner])
     elif groups >= _MANY_GROUPS and size * len(partner) <= _UNROLLED_CELLS:
@@ -104,7 +118,11 @@ def _stage(rows: Rows, partner: np.ndarray, elements: np.ndarray) -> Stage:
         products = partial(_products_row_by_row, weights, partner)
     else:
         parts, products = [values], partial(_products_by_group, weights, partner)
-    return Stage(rows, partner, *_gram_schmidt(parts, products, elements))
+    return Stage(rows, *_gram_schmidt(parts, products, elements))
+
+
+def _nothing_to_draw(noise: jax.Array, others: jax.Array) -> jax.Array:
+    return noise
 
 
 def _flat(values: jax.Array) -> jax.Array:
@@ -153,20 +171,22 @@ def _gram_schmidt(
         parts = [part[1:] - ratios * part[0] for part in parts]
         pivots.append(pivot.ravel())
         multipliers.append(_flat(ratios))
-
-    def back_substitute(noise: jax.Array, others: jax.Array) -> jax.Array:
-        later: list[jax.Array] = []
-        for j in reversed(range(len(pivots))):
-            own, shared = multipliers[j][: len(later)], multipliers[j][len(later) :]
-            mean = -sum(map(jnp.multiply, own, later), others @ shared)
-            later.insert(0, once(mean + noise[j] / jnp.sqrt(pivots[j])))
-        return jnp.stack(later)
-
     rest = jnp.concatenate([_flat(part) for part in parts], axis=1)
-    return jnp.stack(pivots), rest, back_substitute
+    return jnp.stack(pivots), rest, Partial(_back_substitute, pivots, multipliers)
 
 
-def _cholesky_twice(rows: Rows, partner: np.ndarray, padding: np.ndarray) -> Stage:
+def _back_substitute(
+    pivots: Parts, multipliers: Parts, noise: jax.Array, others: jax.Array
+) -> jax.Array:
+    later: list[jax.Array] = []
+    for j in reversed(range(len(pivots))):
+        own, shared = multipliers[j][: len(later)], multipliers[j][len(later) :]
+        mean = -sum(map(jnp.multiply, own, later), others @ shared)
+        later.insert(0, once(mean + noise[j] / jnp.sqrt(pivots[j])))
+    return jnp.stack(later)
+
+
+def _cholesky_twice(rows: Rows, partner: np.ndarray, padding: np.ndarray, on_cpu: bool) -> Stage:
     """Shifted CholeskyQR: a rough factor whitens the columns, and a second one is then accurate."""
     size, height = len(padding), len(partner)
     values = jnp.moveaxis(rows.values, 2, 0)  # [group, column, row]
@@ -178,36 +198,41 @@ def _cholesky_twice(rows: Rows, partner: np.ndarray, padding: np.ndarray) -> Sta
 
     def factor(gram: jax.Array, ridge: jax.Array | float) -> jax.Array:
         diagonal = (ridge + padding.T)[:, None] * jnp.eye(size)
-        return _each(partial(jax.lax.linalg.cholesky, symmetrize_input=False), gram + diagonal)
+        return _each(
+            on_cpu, partial(jax.lax.linalg.cholesky, symmetrize_input=False), gram + diagonal
+        )
 
     # Any rough factor gives the same result, so derivatives need not pass through it.
     fixed, fixed_dual = jax.lax.stop_gradient((own, weighted(own)))
     shift = 2e-15 * (size + height**0.5) * jnp.sum(jnp.abs(fixed * fixed_dual), axis=2)
     rough = factor(fixed @ fixed_dual.mT, shift)
-    white = _solve(rough, own)
+    white = _solve(on_cpu, rough, own)
     white_dual = weighted(white)
     fine = factor(white_dual @ white.mT, 0.0)
-    half = _solve(fine, white_dual @ rest.mT)
-    multipliers = _solve(fine, half, trans="T")
+    half = _solve(on_cpu, fine, white_dual @ rest.mT)
+    multipliers = _solve(on_cpu, fine, half, trans="T")
     roots = jnp.diagonal(rough, axis1=1, axis2=2) * jnp.diagonal(fine, axis1=1, axis2=2)
-
-    def back_substitute(noise: jax.Array, others: jax.Array) -> jax.Array:
-        x = (noise.T - half @ others)[..., None]
-        for triangle in (fine, rough):
-            x = _solve(triangle, x, trans="T")
-        return x[..., 0].T
-
     pivots = jnp.where(is_padding, 1.0, roots**2).T
     left = jnp.moveaxis(rest - multipliers.mT @ white, 0, 2)
-    return Stage(rows, partner, pivots, _flat(left), back_substitute)
+    draw = Partial(partial(_draw_by_triangles, on_cpu), half, (fine, rough))
+    return Stage(rows, pivots, _flat(left), draw)
 
 
-def _solve(triangles: jax.Array, right: jax.Array, trans: str = "N") -> jax.Array:
-    return _each(partial(solve_triangular, lower=True, trans=trans), triangles, right)
+def _draw_by_triangles(
+    on_cpu: bool, half: jax.Array, triangles: Parts, noise: jax.Array, others: jax.Array
+) -> jax.Array:
+    x = (noise.T - half @ others)[..., None]
+    for triangle in triangles:
+        x = _solve(on_cpu, triangle, x, trans="T")
+    return x[..., 0].T
 
 
-def _each(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
-    """One group at a time. Two batched LAPACK calls at once can deadlock XLA's thread pool."""
-    if len(stacks[0]) == 1:
+def _solve(on_cpu: bool, triangles: jax.Array, right: jax.Array, trans: str = "N") -> jax.Array:
+    return _each(on_cpu, partial(solve_triangular, lower=True, trans=trans), triangles, right)
+
+
+def _each(on_cpu: bool, function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
+    """On a CPU, one group at a time: two batched LAPACK calls can deadlock XLA's thread pool."""
+    if len(stacks[0]) == 1 or not on_cpu:
         return function(*stacks)
     return jax.lax.map(lambda matrices: function(*matrices), stacks)
