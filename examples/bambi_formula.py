@@ -1,7 +1,7 @@
 """A mixed model from a formula: Bambi builds it in PyMC, and MarCo samples it.
 
-Needs `pip install bambi` beside the `pymc` extra. Every effect is integrated out, so the chain
-moves three numbers: the noise, and the spreads of the intercepts and of the slopes.
+Needs the `bambi` extra. Every effect is integrated out, so the chain moves three numbers: the
+noise, and the spreads of the intercepts and of the slopes.
 """
 
 import arviz
@@ -18,10 +18,8 @@ intercept, slope = rng.normal(250, 25, 18), rng.normal(10, 6, 18)
 frame = pd.DataFrame({"subject": [f"S{number:02}" for number in subject], "days": days})
 frame["reaction"] = intercept[subject] + slope[subject] * days + rng.normal(0, 25, 180)
 
-# Bambi would centre `days`, and undo that for the intercept only in its own `fit`.
-formula = bambi.Model("reaction ~ days + (days | subject)", frame, center_predictors=False)
-formula.build()
-model = marco.from_pymc(formula.backend.model)
+formula = bambi.Model("reaction ~ days + (days | subject)", frame)
+model = marco.from_bambi(formula)
 print(model)
 result = marco.sample(model, seed=0)
 print(arviz.summary(result, var_names=["days", "days|subject_sigma", "sigma"]))

@@ -8,7 +8,8 @@ from marco.diagnostics import diagnose
 from marco.frontends._log_joint import from_joint
 from marco.frontends._operator import from_operator
 from marco.frontends.numpyro._from_numpyro import from_numpyro
-from marco.frontends.pymc._from_pymc import from_pymc
+from marco.frontends.numpyro.prediction._predict import predict
+from marco.frontends.pymc._from_pymc import from_bambi, from_pymc
 from marco.imaging import deblur
 from marco.methods._marco import marco_kernel
 from marco.methods._oneblock import oneblock_kernel
@@ -21,6 +22,7 @@ __all__ = [
     "deblur",
     "diagnose",
     "evidence",
+    "from_bambi",
     "from_joint",
     "from_numpyro",
     "from_operator",
@@ -28,5 +30,6 @@ __all__ = [
     "marco_kernel",
     "models",
     "oneblock_kernel",
+    "predict",
     "sample",
 ]

@@ -185,7 +185,10 @@ def test_bambi_formula(example):
     centre, sd = np.array(
         [[float(part.eval(mode="FAST_COMPILE")) for part in prior] for prior in priors]
     ).T
-    design, same, white = np.column_stack([np.ones(180), days]), subject[:, None] == subject, []
+    # Bambi's prior is on the intercept at the mean of the days.
+    draws["Intercept"] = draws["Intercept"] + days.mean() * draws["days"]
+    design = np.column_stack([np.ones(180), days - days.mean()])
+    same, white = subject[:, None] == subject, []
     for at in zip(*np.divmod(np.arange(0, 4000, 10), 1000), strict=True):
         spreads = draws["1|subject_sigma"][at] ** 2 + draws["days|subject_sigma"][
             at

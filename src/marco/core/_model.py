@@ -1,7 +1,7 @@
 """A posterior, and the names that its results carry."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,8 @@ class Readout(NamedTuple):
     conditional: Callable[[PyTree, PyTree], dict[str, jax.Array]] | None = None
     # (some variables on their own scale, y) -> that y, with those put in
     unconstrain: Callable[[dict[str, Any], PyTree], PyTree] | None = None
+    # The result's variables [..., own axes] -> the sites, if the result shows those otherwise.
+    recover: Callable[[Mapping[str, Any]], dict[str, Any]] | None = None
 
 
 class Axes(NamedTuple):
@@ -31,12 +33,24 @@ class Axes(NamedTuple):
     by_default: bool = False
 
 
+class GroupLikelihood(NamedTuple):
+    """The likelihood of each group of observations, with its own effects integrated out."""
+
+    name: str
+    axis: tuple[str, int]  # a variable, and which of its axes runs over the groups
+    places: np.ndarray  # along that axis, of the groups that have observations
+    length: int  # of that axis
+    # (x, y) -> (each group's log-likelihood, an estimate of the largest error). It is traced.
+    function: Callable[[PyTree, PyTree], tuple[jax.Array, jax.Array]]
+
+
 class Observations(NamedTuple):
     """The observed sites. The two maps act on one draw and are traced."""
 
     data: Mapping[str, np.ndarray]
     log_likelihood: Callable[[PyTree, PyTree], dict[str, jax.Array]]  # (x, y)
     predict: Callable[[jax.Array, PyTree, PyTree], dict[str, jax.Array]]  # (key, x, y)
+    groups: Callable[[], GroupLikelihood]  # raises ValueError if there are no independent ones
 
 
 class Labels(NamedTuple):
@@ -46,6 +60,7 @@ class Labels(NamedTuple):
     attrs: Mapping[str, str | int] = {}  # for the result
     axes: Axes = Axes()
     observations: Observations | None = None
+    constants: Mapping[str, np.ndarray] = {}  # its other data, read-only
     # The variables with a flat prior, or None if any might have one.
     flat: tuple[str, ...] | None = None
     improper: tuple[str, ...] = ()  # those of them to which no factor can give a prior either
@@ -94,6 +109,7 @@ class Model:
     log_surrogate: Callable[[PyTree], Any] | None = None
     _readout: Readout = field(default=Readout(), repr=False, kw_only=True)
     _labels: Labels = field(default_factory=Labels, repr=False, compare=False, kw_only=True)
+    _recipe: Any = field(default=None, repr=False, compare=False, kw_only=True)
     _programs: Programs = field(default_factory=Programs, init=False, repr=False, compare=False)
 
     def __str__(self) -> str:
@@ -102,7 +118,24 @@ class Model:
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A front end's model is built again from its recipe, with any field that was replaced."""
+        if self._recipe is None:
+            return super().__reduce_ex__(protocol)
+        built = self._recipe.fields.items()
+        replaced = {
+            name: getattr(self, name) for name, own in built if getattr(self, name) is not own
+        }
+        return _restored, (self._recipe, replaced)
+
+    def __copy__(self) -> "Model":
+        return replace(self)
+
     def __post_init__(self) -> None:
         names = ["log_marginal", "sample_conditional", "init"]
         names += [n for n in ("log_joint", "log_surrogate") if getattr(self, n) is not None]
         check_functions(**{name: getattr(self, name) for name in names})
+
+
+def _restored(recipe: Any, replaced: dict[str, Any]) -> Model:
+    return Model(**recipe.fields | replaced, _recipe=recipe)

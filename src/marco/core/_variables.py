@@ -12,7 +12,9 @@ from marco.core._model import Model, PyTree
 
 Shapes = dict[str, jax.ShapeDtypeStruct]
 
-EXTRA_GROUPS = ("log_likelihood", "posterior_predictive")
+EXTRA_GROUPS = ("log_likelihood", "posterior_predictive", "sample_stats")
+BY_GROUPS = "log_likelihood by groups"  # among the groups asked for, in place of the pointwise one
+GROUPS_ERROR = "log_likelihood_error"
 
 
 class Layout(NamedTuple):
@@ -86,15 +88,17 @@ def x_variables(
     found = {}
     if "posterior" in groups:
         found = named("x", x if readout is None else readout(x, y))
-    for group in EXTRA_GROUPS:
-        if group in groups:
-            assert observations is not None
-            pointwise = group == "log_likelihood"
-            values = (
-                observations.log_likelihood(x, y) if pointwise else observations.predict(key, x, y)
-            )
-            found |= {f"{group}:{name}": value for name, value in values.items()}
-    return found
+    if observations is None:
+        return found
+    extra = {}
+    if "log_likelihood" in groups:
+        extra["log_likelihood"] = observations.log_likelihood(x, y)
+    if BY_GROUPS in groups:
+        values, error = (likelihood := observations.groups()).function(x, y)
+        extra = {"log_likelihood": {likelihood.name: values}, "sample_stats": {GROUPS_ERROR: error}}
+    if "posterior_predictive" in groups:
+        extra["posterior_predictive"] = observations.predict(key, x, y)
+    return found | {f"{g}:{name}": one for g in extra for name, one in extra[g].items()}
 
 
 def in_group(group: str, variables: Mapping[str, Any]) -> dict[str, Any]:

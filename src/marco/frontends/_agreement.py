@@ -37,15 +37,17 @@ def check_agreement(traced: Traced) -> None:
         return
     nodes = _history([*terms.values(), *rewritten.values()])
     count = int(np.clip(_WORK // max(1, *(n.size for n in nodes)), _FEWEST_POINTS, _MOST_POINTS))
-    run = program(traced.arguments, (terms, rewritten, _conditions(nodes)))
+    powers = [node for node in nodes if node.origin and node.origin[0].name == "exp"]
+    run = program(traced.arguments, (terms, rewritten, _conditions(nodes), powers))
 
     @partial(jit, options=supported(UNOPTIMISED | QUICKER_CODEGEN))
-    def measure(point: Arrays) -> tuple[Arrays, Arrays, jax.Array]:
-        ours, theirs, conditions = run(*point.values())
-        return ours, theirs, jnp.array([[one.all(), one.any()] for one in conditions], bool)
+    def measure(point: Arrays) -> tuple[Arrays, Arrays, jax.Array, jax.Array]:
+        ours, theirs, conditions, exponentials = run(*point.values())
+        sides = jnp.array([[one.all(), one.any()] for one in conditions], bool)
+        return ours, theirs, sides, jnp.array([jnp.isinf(one).any() for one in exponentials]).any()
 
     def both(point: Arrays) -> Pairs:
-        ours, theirs, _ = measure(point)
+        ours, theirs, *_ = measure(point)
         for reference in found.references:
             if not _differences(_paired(ours, theirs := reference(point))):
                 break
@@ -54,13 +56,16 @@ def check_agreement(traced: Traced) -> None:
     seen: set[tuple[int, bytes]] = set()
     compared = False
     for number, point in enumerate(_points(found.latent, count)):
-        sides = set(enumerate(map(bytes, np.asarray(measure(point)[2]))))
+        *_, taken, overflows = measure(point)
+        sides = set(enumerate(map(bytes, np.asarray(taken))))
         if compared and number >= max(2, count // 24) and sides <= seen:
             continue
         seen |= sides
         compared |= bool(pairs := both(point))
         for label, i in _differences(pairs):
             ours, theirs = (values[i] for values in pairs[label])
+            if overflows and np.isinf(theirs):  # its formula met ∞ − ∞, and ours did not
+                continue
             nearby = (both(_nudged(found.latent, point, step)).get(label) for step in _NUDGES)
             # Rounding error changes completely when the point moves a little. A misreading stays.
             if all(pair and _is_gap(pair[0][i], pair[1][i], ours - theirs) for pair in nearby):

@@ -58,9 +58,10 @@ def _frame(
     axes = traced.description.axes
     labels = Labels(
         summary=_summary(traced, x, y, reasons),
-        attrs={"marginalized": ", ".join(x)},
+        attrs={"marginalized": ", ".join(x), **traced.description.attrs},
         axes=axes._replace(by_default=axes.by_default or names is None),
         observations=traced.observations(x),
+        constants=traced.constants(),
         flat=flat,
         improper=tuple(name for name in flat if not traced.in_a_factor(name)),
         unnormalised=traced.description.unnormalised or "it has a factor" * traced.has_factors,

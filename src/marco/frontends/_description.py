@@ -58,6 +58,13 @@ class Evaluation(NamedTuple):
     reference: Mapping[str, Any] = {}  # the library's own version of each term that we rewrote
 
 
+class View(NamedTuple):
+    """Between the sites and the result's variables, where those differ."""
+
+    show: Callable[[Arrays], Arrays]  # of one draw, in JAX
+    recover: Callable[[Mapping[str, Any]], Arrays]  # in NumPy, with any axes in front
+
+
 class Description(NamedTuple):
     language: str
     latent: dict[str, Site]
@@ -69,6 +76,16 @@ class Description(NamedTuple):
     arguments: Mapping[str, Any] = {}  # what the user passed to their model
     # The library's own terms, computed outside JAX. Each is asked only if those before it differ.
     references: Sequence[Callable[[Arrays], Arrays]] = ()
+    constants: Mapping[str, np.ndarray] = {}  # the data that are not responses
+    view: View | None = None
+    attrs: Mapping[str, str] = {}  # for the result
+
+
+def read_only(value: Any) -> np.ndarray:
+    """A copy that all of a model's results can share."""
+    array = np.array(value)
+    array.flags.writeable = False
+    return array
 
 
 def term_label(name: str, family: str) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,8 +14,9 @@ from marco.core._model import Labels, Model, PyTree, Readout
 from marco.frontends._selection import sized
 from marco.routes._derivation import Derivation
 from marco.routes._gaussian import build_model
+from marco.runtime._recipe import Recipe
 from marco.runtime._runtime import working
-from marco.runtime._traces import trace_wide
+from marco.runtime._traces import constants_of, trace_wide
 from marco.tracing._indices import Watcher, check_indices
 from marco.tracing._interpreter import arguments_of
 
@@ -37,6 +39,7 @@ def from_joint(
             or x is too large and has no group structure.
     """
     check_functions(log_joint=log_joint, init=init)
+    recipe = Recipe(partial(from_joint, log_joint, x_like, init))
     x_shapes = _real_shapes("x", x_like, "Pass `x_like` as arrays, such as `jnp.zeros(shape)`.")
     if not sum(map(math.prod, x_shapes.values())):
         raise ValueError("`x_like` has no elements, so there is nothing to marginalise.")
@@ -54,7 +57,9 @@ def from_joint(
         f"  marginalised: {sized(x_shapes)}",
         f"  sampled: {sized(y_shapes)}",
     ]
-    return build_model(derivation, x_like, init, starts, _show, Readout(), Labels("\n".join(lines)))
+    labels = Labels("\n".join(lines))
+    model = build_model(derivation, x_like, init, starts, _show, Readout(), labels)
+    return recipe.attached(model, constants_of(trace))
 
 
 def _check_indices(trace: Any, x_shapes: dict, y_shapes: dict, y: PyTree) -> None:

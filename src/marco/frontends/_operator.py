@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from marco.core._model import Model
 from marco.routes.operators._choice import ROUTES, choose
 from marco.routes.operators._precisions import NAMES, Gamma, Hyperprior, precisions_for
 from marco.routes.operators._shared import OperatorRequest
+from marco.runtime._recipe import Recipe
 from marco.solvers.operators import _operator, _priors
 from marco.solvers.operators._checks import examine
 from marco.solvers.operators._operator import Family, Operator, Shape
@@ -64,6 +66,18 @@ def from_operator(
     """
     if not isinstance(route, str) or route not in ROUTES:
         raise ValueError(f"Unknown route {route!r}. Choose from {', '.join(map(repr, ROUTES))}.")
+    given = (
+        forward,
+        data,
+        shape,
+        prior,
+        noise_precision,
+        prior_precision,
+        route,
+        weights,
+        null_space,
+    )
+    recipe = Recipe(partial(from_operator, *given, parameters=parameters, progress=progress))
     hyperpriors = _hyperprior(NAMES[0], noise_precision), _hyperprior(NAMES[1], prior_precision)
     values = _real("data", data)
     observed, parameters = _observed(values, weights), _parameters(parameters)
@@ -85,7 +99,9 @@ def from_operator(
     mismatch = max(quality.mismatch for quality in qualities)
     precisions, double = precisions_for(problems[0], *hyperpriors), qualities[0].rounding < 1e-10
     request = OperatorRequest(problems[0], precisions, mismatch, double, parameters)
-    return choose(request, family, route, progress)
+    probe = np.cos(np.arange(np.prod(operators[0].shape)))[:, None]
+    arrays = observed.values, observed.scales, operators[0].forward(probe), chosen.precision @ probe
+    return recipe.attached(choose(request, family, route, progress), arrays)
 
 
 def _hyperprior(name: str, value: Any) -> Hyperprior | None:

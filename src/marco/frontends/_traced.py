@@ -1,6 +1,6 @@
 """A description, traced once with its own copy of the data. All else is cut from that trace."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import cache
 from typing import Any
 
@@ -11,8 +11,10 @@ from jax.extend import core
 
 from marco.core._model import Observations, Readout
 from marco.frontends._description import Arrays, Description
+from marco.frontends.groups._likelihood import group_likelihood
+from marco.frontends.groups._partition import Densities
 from marco.likelihoods._split import Response
-from marco.runtime._traces import trace_wide
+from marco.runtime._traces import constants_of, trace_wide
 from marco.symbolic._graph import Node, program
 from marco.tracing._indices import Watcher, check_indices
 from marco.tracing._interpreter import Interpreter, arguments_of
@@ -46,6 +48,8 @@ class Traced:
                     for key, value in {"weight": one.weight, **one.parameters}.items()
                 },
             }
+            if description.view:
+                parts["shown"] = description.view.show(found.values)
             self._keys = [(kind, key) for kind, part in parts.items() for key in part]
             return [jnp.asarray(parts[kind][key]) for kind, key in self._keys]
 
@@ -121,12 +125,16 @@ class Traced:
 
     def readout(self, in_x: Collection[str]) -> Readout:
         """Sites that do not depend on x are reported even when x is not drawn."""
-        (x, y), values = self.split(in_x), self.part("values")
+        (x, y), view = self.split(in_x), self.description.view
+        values = self.part("shown" if view else "values")
         on_x = [self._arguments[name] for name in x]
         with_x = {name: node for name, node in values.items() if node.depends_on(on_x)}
         without_x = {name: node for name, node in values.items() if name not in with_x}
         return Readout(
-            self._reader(y, without_x), self._reader(x + y, with_x), self.unconstrainer(x)
+            self._reader(y, without_x),
+            self._reader(x + y, with_x),
+            self.unconstrainer(x),
+            view.recover if view else None,
         )
 
     def log_prior(self, in_x: Collection[str]) -> Callable[[Arrays], Any]:
@@ -148,7 +156,32 @@ class Traced:
             simulated = simulate(key, list(parameters(*sites).values()))
             return {name: simulated[name] for name in data}
 
-        return Observations(data, self._reader(x + y, pointwise), predict)
+        groups = cache(lambda: group_likelihood(self._densities()))
+        return Observations(data, self._reader(x + y, pointwise), predict, groups)
+
+    def _densities(self) -> Densities:
+        data = {term: name for name, term in self._term_of.items() if name in self.observed}
+        found = self.description
+        return Densities(
+            found.latent,
+            self._arguments,
+            self.part("elements"),
+            data,
+            self.owners,
+            normalised=not found.unnormalised,
+        )
+
+    def constants(self) -> dict[str, np.ndarray]:
+        """Less the arguments that are in `observed_data` under the same name."""
+        return {
+            name: array
+            for name, array in self.description.constants.items()
+            if name not in self.observed
+            or not np.array_equal(array, self.observed[name].value, equal_nan=True)
+        }
+
+    def all_data(self) -> Iterator[Any]:
+        return constants_of(self._trace)
 
     def unconstrainer(self, in_x: Collection[str]) -> Callable[[Arrays, Arrays], Arrays]:
         """(some sites of y on their own scale, y) -> that y, with those put in."""

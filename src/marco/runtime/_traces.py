@@ -26,6 +26,14 @@ def nested(jaxpr: Any) -> Iterator[Any]:
                 yield from nested(inner)
 
 
+def constants_of(jaxpr: Any) -> Iterator[Any]:
+    """Every array and number that it holds."""
+    for inner in nested(jaxpr):
+        yield from getattr(inner, "consts", ())
+        operands = (variable for equation in inner.eqns for variable in equation.invars)
+        yield from (variable.val for variable in operands if isinstance(variable, core.Literal))
+
+
 def make_jaxpr(function: Callable[..., Any], *arguments: Any) -> tuple[Any, PyTree]:
     """(jaxpr, the shapes of the results), traced anew, since the user's data may have changed."""
     with own_constants():

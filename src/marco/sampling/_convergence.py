@@ -13,6 +13,8 @@ from marco.diagnostics._reading import pick_variables
 PROBED_VALUES = 2**20
 FEWEST_PROBES = 16
 FALSE_ALARMS = 1e-3  # for a variable whose draws are independent
+GROUP_TOLERANCE = 0.01  # in a group's log-likelihood
+INEXACT_SHARE = 0.01  # of the draws
 
 
 def warn_if_unconverged(
@@ -50,6 +52,17 @@ def warn_if_unconverged(
         ]
     if warnings:
         warn(" ".join(warnings), ConvergenceWarning)
+
+
+def warn_if_inexact(errors: np.ndarray) -> None:
+    """`errors` has the largest among the groups' log-likelihoods, for each draw."""
+    if (share := np.mean(~(errors <= GROUP_TOLERANCE))) > INEXACT_SHARE:
+        warn(
+            f"At {share:.0%} of the draws, the quadrature leaves a group's log-likelihood in doubt "
+            f"by over {GROUP_TOLERANCE}, and by up to {errors.max():.2g}. The posterior is not "
+            "affected. For `arviz.loo`, refit without the groups that matter instead.",
+            ConvergenceWarning,
+        )
 
 
 def _by_chance(coordinates: int, chains: int, draws: int) -> float:

@@ -19,6 +19,7 @@ from marco.kernels.modes._mode import Mode, nearest
 from marco.methods._job import Derived, Job
 from marco.runtime._runtime import Runtime
 from marco.sampling._inspection import inspected
+from marco.sampling._result import variables_of
 from marco.sampling._starts import starting_points, to_flat
 from marco.sampling._tails import endless_tails
 
@@ -70,7 +71,7 @@ def evidence(model: Model, result: Any, normalized: bool = False) -> Evidence:
             return Evidence(float(exact(y)), 0.0)
         settings = Settings(int(posterior.attrs.get("seed", 0)), sizes[0], WARMUP, sizes[1])
         rng = np.random.default_rng([settings.seed, Stream.EVIDENCE])
-        draws = rng.permutation(_flat_draws(model, layout, runtime, posterior))[:CHECKED_DRAWS]
+        draws = rng.permutation(_flat_draws(model, layout, runtime, result))[:CHECKED_DRAWS]
         # The search has its own starts and random numbers, or it could only repeat the result's.
         fresh = settings._replace(seed=int(rng.integers(2**62)))
         own = starting_points(model, layout.y, runtime, fresh.seed, None)
@@ -150,9 +151,9 @@ def _check_normalised(model: Model, normalized: bool) -> None:
 def _posterior(result: Any, layout: Layout) -> Any:
     if not hasattr(result, "posterior"):
         raise TypeError(f"`result` is a {type(result).__name__}. Pass what `marco.sample` gave.")
+    found = variables_of(result, "posterior")
     for name, like in layout.y_variables.items():
-        found = _variable(result.posterior, name)
-        if found is None or found.shape[2:] != like.shape:
+        if name not in found or found[name].shape[2:] != like.shape:
             raise ValueError(
                 f"`result` has no `{name}` of shape {like.shape}, so it is another model's. Pass "
                 "what `marco.sample` gave for this one."
@@ -160,14 +161,14 @@ def _posterior(result: Any, layout: Layout) -> Any:
     return result.posterior
 
 
-def _variable(posterior: Any, name: str) -> np.ndarray | None:
-    spelt = next((n for n in (name, name.replace("/", ".")) if n in posterior.data_vars), None)
-    return None if spelt is None else np.asarray(posterior[spelt])
-
-
-def _flat_draws(model: Model, layout: Layout, runtime: Runtime, posterior: Any) -> np.ndarray:
-    count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    found: dict[str, Any] = {name: _variable(posterior, name) for name in named("y", layout.y)}
+def _flat_draws(model: Model, layout: Layout, runtime: Runtime, result: Any) -> np.ndarray:
+    count = result.posterior.sizes["chain"] * result.posterior.sizes["draw"]
+    sites = variables_of(result, "posterior")
+    if model._readout.recover:
+        sites = model._readout.recover(sites)
+    if missing := [name for name in named("y", layout.y) if name not in sites]:
+        raise ValueError(f"`result` lacks {listed(missing)}. Sample with `conditional=True`.")
+    found = {name: np.asarray(sites[name]) for name in named("y", layout.y)}
     rows = {n: y.reshape(count, *y.shape[2:]).astype(float) for n, y in found.items()}
     if model._readout.unconstrain is None:
         return flatten_on_host(list(rows.values()), (count,))

@@ -1,6 +1,7 @@
 """ArviZ's container. The one place that knows both of ArviZ's interfaces."""
 
 import warnings
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -19,13 +20,11 @@ def to_arviz(groups: dict[str, dict[str, Any]], axes_of: Coordinates, attrs: dic
         return name.replace("/", ".") if container is None else name
 
     def dataset(group: str, variables: dict[str, np.ndarray]) -> xarray.Dataset:
-        lead = () if group == "observed_data" else ("chain", "draw")
+        lead = () if group.endswith("_data") else ("chain", "draw")
         data, coords = {}, {}
         for name, values in variables.items():
-            axes = (
-                lead
-                + (() if group == "sample_stats" else axes_of.dims[name])[: values.ndim - len(lead)]
-            )
+            own = axes_of.dims.get(f"{group}:{name}", axes_of.dims.get(name, ()))
+            axes = lead + own[: values.ndim - len(lead)]
             data[spelt(name)] = (tuple(map(spelt, axes)), values)
             for axis, length in zip(axes, values.shape, strict=True):
                 coords[spelt(axis)] = axes_of.coords.get(axis, np.arange(length))
@@ -33,6 +32,21 @@ def to_arviz(groups: dict[str, dict[str, Any]], axes_of: Coordinates, attrs: dic
 
     datasets = {group: dataset(group, variables) for group, variables in groups.items()}
     return xarray.DataTree.from_dict(datasets) if container is None else container(**datasets)
+
+
+def variables_of(result: Any, group: str) -> Mapping[str, Any]:
+    """xarray's arrays, by the sites' names. A group that the result lacks has none."""
+    return _BySite(getattr(getattr(result, group, None), "data_vars", {}))
+
+
+class _BySite(dict):
+    def __contains__(self, name: Any) -> bool:
+        return super().__contains__(name) or super().__contains__(name.replace("/", "."))
+
+    def __missing__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        return self[name.replace("/", ".")]
 
 
 @cache

@@ -1,21 +1,29 @@
 """`sample`: check the request, run a method, and hand back ArviZ's container."""
 
-import itertools
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from marco.core._arguments import whole
 from marco.core._model import Model
-from marco.core._variables import EXTRA_GROUPS, Layout, in_group, named, nbytes, unflatten
+from marco.core._variables import (
+    BY_GROUPS,
+    EXTRA_GROUPS,
+    GROUPS_ERROR,
+    Layout,
+    in_group,
+    named,
+    nbytes,
+    unflatten,
+)
 from marco.kernels import KERNELS
 from marco.kernels._target import Settings
 from marco.methods import METHODS
 from marco.methods._job import Job
 from marco.runtime._runtime import Runtime
 from marco.runtime._storage import InMemory, OnDisk, Storage, check_memory
-from marco.sampling._convergence import warn_if_unconverged
+from marco.sampling._convergence import warn_if_inexact, warn_if_unconverged
 from marco.sampling._coordinates import coordinates
 from marco.sampling._driver import Run, drive
 from marco.sampling._inspection import inspected
@@ -42,7 +50,7 @@ def sample(
     init: Any = None,
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Sequence[str]] | str | None = None,
-    log_likelihood: bool = False,
+    log_likelihood: bool | Literal["groups"] = False,
     predictive: bool = False,
 ) -> Any:
     """Draw from the posterior of `model`, in 64-bit whatever JAX's setting is.
@@ -66,13 +74,14 @@ def sample(
             Or a list of such dicts, one for each chain, or a function from a key to such a start.
         coords: The labels along each named axis.
         dims: The names of each variable's axes, or "plates" for the model's own names.
-        log_likelihood: Add each observation's log-likelihood, as `arviz.loo` needs.
+        log_likelihood: Add each observation's log-likelihood, as `arviz.loo` needs. "groups"
+            adds each group's, with its own effects integrated out, to leave whole groups out.
         predictive: Add data simulated from each draw, as `posterior_predictive`.
 
     Returns:
         ArviZ's container, with the groups `posterior` and `sample_stats`, and `observed_data`
-        where the model has any. `posterior.attrs` has the kernel that ran, the reason for it,
-        and the seconds of each phase.
+        and `constant_data` where the model has any. `posterior.attrs` has the kernel that ran,
+        the reason for it, and the seconds of each phase.
 
     Warns:
         ConvergenceWarning: R-hat is above 1.01, the posterior seems improper, or the chains
@@ -117,10 +126,15 @@ def sample(
 
     moved, report = named("y", unflatten(layout.y, run.y)), run.report
     warn_if_unconverged(moved, in_group("posterior", x), joint, report.warnings, report.alternative)
-    found = {group: in_group(group, run.variables | x) for group in ("posterior", *groups)}
-    found["sample_stats"] = run.stats
+    found = {"posterior": in_group("posterior", run.variables | x)}
+    found |= {group: extra for group in EXTRA_GROUPS if (extra := in_group(group, x))}
+    found["sample_stats"] = run.stats | found.pop("sample_stats", {})
+    if BY_GROUPS in groups:
+        warn_if_inexact(found["sample_stats"][GROUPS_ERROR])
     if model._labels.observations is not None:
         found["observed_data"] = {n: a.copy() for n, a in model._labels.observations.data.items()}
+    if model._labels.constants:
+        found["constant_data"] = dict(model._labels.constants)
     return to_arviz(found, axes, attrs)
 
 
@@ -137,14 +151,28 @@ def _attrs(job: Job, run: Run) -> dict[str, Any]:
     }
 
 
-def _groups(model: Any, *wanted: bool) -> tuple[str, ...]:
+def _groups(
+    model: Any, conditional: bool, log_likelihood: Any, predictive: bool
+) -> tuple[str, ...]:
     """The groups of the result that need a draw of x."""
-    if any(wanted[1:]) and isinstance(model, Model) and model._labels.observations is None:
+    by_groups = isinstance(log_likelihood, str)
+    if by_groups and log_likelihood != "groups":
+        raise ValueError(f'Unknown log_likelihood {log_likelihood!r}. Pass True or "groups".')
+    if (
+        (log_likelihood or predictive)
+        and isinstance(model, Model)
+        and not model._labels.observations
+    ):
         raise ValueError(
             "`log_likelihood` and `predictive` need a model with observed sites, from "
             "`marco.from_numpyro` or `marco.from_pymc`, and this one has none. Leave them out."
         )
-    return tuple(itertools.compress(("posterior", *EXTRA_GROUPS), wanted))
+    wanted = {
+        "posterior": conditional,
+        BY_GROUPS if by_groups else "log_likelihood": log_likelihood,
+        "posterior_predictive": predictive,
+    }
+    return tuple(group for group, is_wanted in wanted.items() if is_wanted)
 
 
 def _make_room(layout: Layout, settings: Settings, store: str | os.PathLike[str] | None) -> Storage:

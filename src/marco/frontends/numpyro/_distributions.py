@@ -121,6 +121,11 @@ def _sample_poisson(fn: Any, key: jax.Array, sample_shape: tuple[int, ...] = ())
     return on_host(draw, like)(jax.random.key_data(key), jnp.broadcast_to(fn.rate, like.shape))
 
 
+def exact_counts() -> AbstractContextManager[None]:
+    """Negative binomial, zero-inflated and hurdle counts all draw through the Poisson."""
+    return _replacing(distributions.Poisson, "sample", _sample_poisson)
+
+
 def simulator(
     sites: dict[str, tuple[Any, tuple[int, ...]]],
 ) -> tuple[list[Any], Callable[[jax.Array, list[Any]], Arrays]]:
@@ -138,8 +143,7 @@ def simulator(
         simulated = {}
         for i, (name, fn) in enumerate(jax.tree.unflatten(tree, filled.values()).items()):
             try:
-                # Negative binomial, zero-inflated and hurdle counts all draw through this.
-                with _replacing(distributions.Poisson, "sample", _sample_poisson):
+                with exact_counts():
                     simulated[name] = fn.expand(batches[name]).sample(jax.random.fold_in(key, i))
             except (NotImplementedError, AttributeError, jax.errors.UnexpectedTracerError) as error:
                 raise ValueError(

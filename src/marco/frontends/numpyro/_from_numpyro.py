@@ -1,8 +1,6 @@
 """The front end for a NumPyro model."""
 
 import importlib.util
-import inspect
-import itertools
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -12,7 +10,9 @@ from marco.frontends._derive import derive_model
 from marco.frontends._description import LIBRARY_LOCK
 from marco.frontends._selection import check_sites, requested
 from marco.frontends._traced import Traced
-from marco.frontends.numpyro._columns import readings
+from marco.frontends.numpyro._calls import Call
+from marco.frontends.numpyro._constants import constants_of
+from marco.runtime._recipe import Recipe
 from marco.runtime._runtime import working
 
 
@@ -42,54 +42,34 @@ def from_numpyro(
             the data, or x is too large for every solver.
         ImportError: If NumPyro is not installed.
     """
-    if importlib.util.find_spec("numpyro") is None:
-        raise ImportError(
-            "`from_numpyro` needs NumPyro. Install it with `pip install 'marco-mcmc[numpyro]'`."
-        )
+    require_numpyro("from_numpyro")
     if not callable(model):
         raise TypeError(f"`model` is a {type(model).__name__}. Pass the model's function.")
     names = requested(marginalize)
+    recipe = Recipe(partial(from_numpyro, model, *args, marginalize=names, **kwargs))
     with LIBRARY_LOCK, working():
-        return derive_model(trace_model(model, args, kwargs, names), names)
+        traced = trace_model(model, args, kwargs, names)
+        return recipe.attached(derive_model(traced, names), traced.all_data())
+
+
+def require_numpyro(function: str) -> None:
+    if importlib.util.find_spec("numpyro") is None:
+        raise ImportError(
+            f"`{function}` needs NumPyro. Install it with `pip install 'marco-mcmc[numpyro]'`."
+        )
 
 
 def trace_model(
     model: Callable[..., Any], args: tuple, kwargs: dict[str, Any], names: list[str] | None
 ) -> Traced:
-    """The arguments as given come first, since a model may be written for pandas or for lists."""
     from marco.frontends.numpyro._sites import describe
 
-    places, defaults = _parameters(model, len(args))
-    given, failures = dict(zip(places, args, strict=True)) | kwargs, []
-    for arguments in itertools.chain([given], readings(given)):
-        keywords = {name: arguments[name] for name in kwargs}
-        bound = partial(model, *(arguments[place] for place in places), **keywords)
-        try:
-            description = describe(bound)._replace(arguments=defaults | arguments)
-            check_sites(description, names)
-            return Traced(description)
-        except Exception as error:  # the user's code may raise anything on a type it cannot use
-            failures.append(error)
-    # A model that asks for `.values` fails on arrays, but that is not what went wrong first.
-    telling = [error for error in failures[1:2] if not isinstance(error, AttributeError)]
-    failure = (telling or failures)[0]
-    if isinstance(failure, TypeError | IndexError) and _reads_columns(model):
-        failure.add_note("Pass each column to the model as an argument, or as `.to_numpy()`.")
-    raise failure
+    call = Call.of(model, args, kwargs)
+    constants = constants_of(call.defaults | call.arguments)
 
+    def read(bound: Callable[[], Any], arguments: dict[str, Any]) -> Traced:
+        description = describe(bound)._replace(arguments=arguments, constants=constants)
+        check_sites(description, names)
+        return Traced(description)
 
-def _reads_columns(model: Callable[..., Any]) -> bool:
-    """Whether it takes any from the scopes around it, where we cannot convert them."""
-    scopes = inspect.getclosurevars(model)[:2] if inspect.isfunction(model) else ()
-    return any(hasattr(value, "to_numpy") for scope in scopes for value in scope.values())
-
-
-def _parameters(model: Callable[..., Any], count: int) -> tuple[list[str], dict[str, Any]]:
-    """What to call the first `count` arguments, and the defaults."""
-    try:
-        found = list(inspect.signature(model).parameters.values())
-    except ValueError:
-        found = []
-    names = [p.name for p in found if p.kind is p.POSITIONAL_OR_KEYWORD][:count]
-    defaults = {p.name: p.default for p in found if p.default is not p.empty}
-    return names + [f"args[{i}]" for i in range(len(names), count)], defaults
+    return call.attempt(read)

@@ -79,7 +79,7 @@ def describe(model: Callable[[], Any]) -> Description:
             elif site["type"] in ("sample", "deterministic", "param"):
                 other[name] = "observed" if site["type"] == "sample" else site["type"]
             if site["type"] in ("sample", "deterministic"):
-                plates[name] = _plates(site)
+                plates[name] = plates_of(site)
             if site["type"] == "sample" and site["scale"] is not None:
                 scaled.append(name)
 
@@ -95,7 +95,7 @@ def _evaluate(model: Callable[[], Any], sites: Mapping[str, Site], free: Arrays)
     """By the two functions that NumPyro's own `potential_energy` is made of."""
     # A discrete site is a missing response, which nothing may depend on.
     discrete = {name: jnp.asarray(free[name]).astype(int) for name in free if sites[name].discrete}
-    prepared = _Prepared(model, free)
+    prepared = Prepared(model, free)
     unconstrained = _unconstrain_params(prepared, {n: free[n] for n in free if n not in discrete})
     with _running(unconstrained) as run:
         log_probs, trace = compute_log_probs(run, (), {}, discrete, sum_log_prob=False)
@@ -132,7 +132,7 @@ def _evaluate(model: Callable[[], Any], sites: Mapping[str, Site], free: Arrays)
     return Evaluation(terms, owners, values, observed, factors, *simulator(to_simulate), reference)
 
 
-class _Prepared(handlers.Messenger):
+class Prepared(handlers.Messenger):
     """Makes arrays of the data, checks their shapes, and puts our rewritten densities in."""
 
     def __init__(self, model: Callable[[], Any], free: Arrays) -> None:
@@ -234,7 +234,7 @@ def _describe(site: dict, support: Any, imputes: bool) -> Site:
     )
 
 
-def _plates(site: dict) -> tuple[str | None, ...]:
+def plates_of(site: dict) -> tuple[str | None, ...]:
     """The plate along each axis. A deterministic site does not say how many axes an event has."""
     shape, frames = np.shape(site["value"]), site.get("cond_indep_stack", ())
     events = range(len(shape))

@@ -1,14 +1,16 @@
-"""The front end for a PyMC model."""
+"""The front ends for a PyMC model and a Bambi model."""
 
 import importlib.util
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from marco.core._model import Model
 from marco.frontends._derive import derive_model
-from marco.frontends._description import LIBRARY_LOCK
+from marco.frontends._description import LIBRARY_LOCK, Description
 from marco.frontends._selection import check_sites, requested
 from marco.frontends._traced import Traced
+from marco.runtime._recipe import Recipe
 from marco.runtime._runtime import working
 
 
@@ -28,16 +30,51 @@ def from_pymc(model: Any, marginalize: Iterable[Any] | None = None) -> Model:
         ValueError: As `from_numpyro` does, and if PyTensor cannot turn the model into JAX.
         ImportError: If PyMC is not installed.
     """
-    if importlib.util.find_spec("pymc") is None:
-        raise ImportError(
-            "`from_pymc` needs PyMC. Install it with `pip install 'marco-mcmc[pymc]'`."
-        )
+    _require("from_pymc", "pymc")
     from marco.frontends.pymc._bambi import warn_if_centred
+
+    return _derive(model, requested(marginalize), partial(warn_if_centred, model))
+
+
+def from_bambi(model: Any, marginalize: Iterable[str] | None = None) -> Model:
+    """Derive the marginal and conditional of a Bambi model, which is built if it has not been.
+
+    The results of `marco.sample` have the variables, axes and uncentred intercept that
+    `model.fit()` gives, so Bambi's `predict`, `interpret` and `compute_log_likelihood` take them.
+
+    Args:
+        model: A `bambi.Model`.
+        marginalize: The terms to integrate out, such as "1|subject". By default MarCo chooses.
+
+    Raises:
+        ValueError: As `from_pymc` does, and if a count is not a whole number.
+        ImportError: If Bambi is not installed.
+    """
+    _require("from_bambi", "bambi")
+    from marco.frontends.pymc._bambi import conventions_of
+
+    with LIBRARY_LOCK:
+        conventions = conventions_of(model)
+    names = requested(marginalize)
+    return _derive(model.backend.model, names and conventions.sites(names), conventions.apply)
+
+
+def _require(function: str, package: str) -> None:
+    if importlib.util.find_spec(package) is None:
+        name = {"pymc": "PyMC", "bambi": "Bambi"}[package]
+        raise ImportError(
+            f"`{function}` needs {name}. Install it with `pip install 'marco-mcmc[{package}]'`."
+        )
+
+
+def _derive(
+    model: Any, names: list[str] | None, adapt: Callable[[Description], Description]
+) -> Model:
     from marco.frontends.pymc._sites import describe
 
-    names = requested(marginalize)
     with LIBRARY_LOCK, working():
-        description = describe(model)
-        warn_if_centred(model)
+        description = adapt(describe(model))
         check_sites(description, names)
-        return derive_model(Traced(description), names)
+        recipe, traced = Recipe(partial(_derive, model, names, adapt)), Traced(description)
+        data = [*description.constants.values(), *(n.value for n in traced.observed.values())]
+        return recipe.attached(derive_model(traced, names), data)

@@ -16,6 +16,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from marco.frontends._description import LIBRARY_LOCK
+from marco.frontends.pymc._special import supply_missing
 
 
 def _import_back_end() -> Callable[..., Any]:
@@ -27,6 +28,7 @@ def _import_back_end() -> Callable[..., Any]:
     from pymc.sampling.jax import get_jaxified_graph
     from pytensor.link.jax.dispatch import jax_funcify
 
+    supply_missing(jax_funcify)
     os.environ.pop("XLA_FLAGS", None)
     os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
     if jax.config.values["jax_enable_x64"] and not was_wide:

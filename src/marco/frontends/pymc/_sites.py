@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc
+from pymc.backends.arviz import find_constants
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.transforms import _default_transform
 
@@ -16,6 +17,7 @@ from marco.frontends._description import (
     Observed,
     Site,
     check_counted_once,
+    read_only,
     term_label,
 )
 from marco.frontends.pymc._angles import log_window, unwrap
@@ -34,9 +36,8 @@ _START_RADIUS = 1.0  # PyMC's own jitter
 def describe(model: Any) -> Description:
     if not isinstance(model, pymc.Model):
         raise TypeError(
-            f"`model` is a {type(model).__module__}.{type(model).__name__}. Pass a `pymc.Model`. "
-            "From Bambi, make the model with `center_predictors=False`, call its `build()`, and "
-            "pass its `backend.model`."
+            f"`model` is a {type(model).__module__}.{type(model).__name__}. Pass a `pymc.Model`, "
+            "or give a `bambi.Model` to `marco.from_bambi`."
         )
     with without_c():
         point = model.initial_point(0)
@@ -46,7 +47,8 @@ def describe(model: Any) -> Description:
     other = {rv.name: "observed" for rv in model.observed_RVs}
     other |= {variable.name: "deterministic" for variable in model.deterministics}
     named = model.named_vars_to_dims
-    dims = {name: tuple(named.get(name, ())) for name in (*latent, *other)}
+    constants = {name: read_only(value) for name, value in find_constants(model).items()}
+    dims = {name: tuple(named.get(name, ())) for name in (*latent, *other, *constants)}
     coords = {axis: labels for axis, labels in model.coords.items() if labels is not None}
     labels = [term_label(rv.name, _family(rv)) for rv in model.basic_RVs]
     labels += [term_label(potential.name, "a potential") for potential in model.potentials]
@@ -67,6 +69,7 @@ def describe(model: Any) -> Description:
         Axes(dims, coords, by_default=True),
         _unnormalised(model),
         references=references(model, densities),
+        constants=constants,
     )
 
 

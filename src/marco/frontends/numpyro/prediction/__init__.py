@@ -1,0 +1,1 @@
+"""`predict`. Only `_predict` imports without NumPyro."""
