@@ -13,7 +13,7 @@ from unittest import mock
 import jax.numpy as jnp
 
 import marco
-from benchmarks import counts, sparse, speed
+from benchmarks import _everyday_models, counts, sparse, speed
 from benchmarks._harness import Row, in_fresh_process
 from benchmarks._problem import observed
 from marco.solvers.sparse import _lapack, _substitution
@@ -54,6 +54,12 @@ TRICKS = {
     ),
     "the logarithm by a series, on the crossed Bernoulli model": Trick(
         "marco.likelihoods._kernels._log1p", jnp.log1p, tuple, _sampling(counts.crossed, draws=1000)
+    ),
+    "powers by a logarithm, on the censored Weibull model": Trick(
+        "marco.tracing._operation.power",
+        jnp.power,
+        lambda: (_everyday_models.censored(),),
+        lambda program: marco.sample(marco.from_numpyro(program), **SHORT | {"draws": 2000}),
     ),
     "claiming pages during compilation, on the paper's image": Trick(
         "marco.runtime._storage.InMemory.claim_pages",

@@ -16,6 +16,11 @@ from scipy import stats
 from support.oracle import assert_marginal_is_exact, numpyro_density, some_y
 
 import marco
+from marco.core._refusal import Refusal
+from marco.frontends._links import Links
+from marco.frontends.numpyro._from_numpyro import trace_model
+from marco.routes._choice import RECOGNISED, first_plan, prove_rowwise
+from marco.runtime._runtime import working
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -145,16 +150,29 @@ def subsampled(theta):
 
 
 @pytest.mark.parametrize(
+    ("change", "site"),
+    [
+        ({"prior": student}, "site 'theta' (StudentT)"),
+        ({"prior": dist.Laplace}, "site 'theta' (Laplace)"),
+        ({"likelihood": student}, "site 'score' (StudentT)"),
+        ({"likelihood": lambda m, s: dist.Normal(m, jnp.exp(m))}, "site 'score' (Normal)"),
+        ({"likelihood": lambda m, s: dist.TruncatedNormal(m, s, low=-99)}, "site 'score'"),
+        ({"extra": lambda t: sample("y", dist.Uniform(t[0] - 1, t[0] + 1))}, "site 'y'"),
+        ({"extra": lambda t: numpyro.factor("f", -1e-12 * t[0] ** 4)}, "site 'f'"),
+        ({"prior": dist.LogNormal}, "site 'theta' (LogNormal)"),
+    ],
+)
+def test_what_is_only_nearly_gaussian_is_not_taken_for_that(change, site):
+    with working():
+        traced = trace_model(schools, (), change, None)
+        structure = Links(traced, ["theta"]).structure(["theta"])
+        assert isinstance(first_plan(structure, RECOGNISED), Refusal)
+        assert any(label.startswith(site) for label in prove_rowwise(structure).split.linked)
+
+
+@pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"prior": student}, r"not Gaussian in 'theta': site 'theta' \(StudentT\)"),
-        ({"prior": dist.Laplace}, r"site 'theta' \(Laplace\)"),
-        ({"likelihood": student}, r"not Gaussian in 'theta': site 'score' \(StudentT\)"),
-        ({"likelihood": lambda m, s: dist.Normal(m, jnp.exp(m))}, "site 'score'.*`exp`"),
-        ({"likelihood": lambda m, s: dist.TruncatedNormal(m, s, low=-99)}, "site 'score'"),
-        ({"extra": lambda t: sample("y", dist.Uniform(t[0] - 1, t[0] + 1))}, "site 'y'.*range"),
-        ({"extra": lambda t: numpyro.factor("f", -1e-12 * t[0] ** 4)}, "site 'f'.*power"),
-        ({"prior": dist.LogNormal}, r"'theta' \(LogNormal\) is constrained"),
         ({"prior": lambda m, s: dist.Poisson(s)}, r"'theta' \(Poisson\) is discrete"),
         ({"extra": lambda t: sample("k", dist.Bernoulli(0.5))}, "'k'.* is discrete.*sum it out"),
         ({"extra": subsampled}, "'batch' subsamples"),
@@ -176,7 +194,6 @@ def test_a_bad_model_is_refused_by_site(change, message):
         (["thetta"], ValueError, "Did you mean 'theta'.*are 'tau' and 'theta'"),
         (["score"], ValueError, "'score' is observed.*'tau' and 'theta'"),
         (["best"], ValueError, "'best' is deterministic.*made from"),
-        (["tau", "theta"], ValueError, "'tau'.*constrained"),
         ([], ValueError, "empty.*'tau' and 'theta'"),
         (3, TypeError, "list of site names"),
     ],

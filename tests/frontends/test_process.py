@@ -35,6 +35,7 @@ def test_models_can_be_built_in_threads():
     np.testing.assert_allclose([model.log_marginal({"sd": 0.0}) for model in models], exact)
 
 
+@pytest.mark.filterwarnings("ignore:Out-of-support")
 def test_the_users_compiled_functions_outlive_refusals_and_runs():
     data, traces = 1e3 + np.array([0.1, 0.2]), []
 
@@ -49,8 +50,8 @@ def test_the_users_compiled_functions_outlive_refusals_and_runs():
     by_hand = marco.Model(lambda y: -(y**2), lambda key, y: y + data, jax.random.normal)
     with jax.enable_x64(False):
         users_own(1.0)
-        with pytest.raises(ValueError, match="not Gaussian"):
-            marco.from_numpyro(program, dist.Laplace)
+        with pytest.raises(ValueError, match="not finite"):
+            marco.from_numpyro(program, lambda x: dist.Poisson(x * x))
         found = marco.from_numpyro(program, dist.Normal).log_marginal({})
         posterior = short_run(by_hand).posterior
         assert users_own(2.0).dtype == jax.jit(lambda t: t * data)(1.0).dtype == np.float32

@@ -1,5 +1,7 @@
 """Without `marginalize`, MarCo takes the sites that it can, and says why it leaves the others."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -38,8 +40,8 @@ def test_the_largest_of_two_rivals_is_taken():
     model = marco.from_numpyro(program)
     lines = {line.split()[0]: line for line in str(model).splitlines()}
     assert lines["marginalised:"].endswith("slope, z[8]")
-    assert "degree above two" in lines["loading"]
-    assert "`exp`" in lines["log_noise"]
+    assert "because of site 'response' (Normal)" in lines["loading"]
+    assert "because of site 'response' (Normal)" in lines["log_noise"]
     assert "StudentT" in lines["robust"]
     x_like = {"slope": 0.0, "z": np.zeros(8)}
     assert_marginal_is_exact(model, numpyro_density(program), x_like, some_y(model))
@@ -51,7 +53,7 @@ def test_a_site_that_no_solver_can_afford_is_left():
         x = sample("x", dist.Normal().expand([6000]))
         sample("data", dist.Normal(jnp.fft.fft(x).real + level), obs=np.ones(6000))
 
-    assert "x was refused, as the model is too large" in str(marco.from_numpyro(program))
+    assert "x is too large to integrate out" in str(marco.from_numpyro(program))
 
 
 def test_if_all_qualify_the_draws_are_independent_and_exact():
@@ -71,8 +73,10 @@ def test_if_none_does_each_reason_is_given():
         level, noise = sample("level", dist.Normal()), sample("noise", dist.HalfNormal())
         sample("response", dist.StudentT(4, level, noise), obs=RESPONSE)
 
-    with pytest.raises(ValueError, match=r"(?s)No site.*'level'.*StudentT.*'noise'.*constrained"):
-        marco.from_numpyro(program)
+    pattern = (
+        r"(?s)marginalised: nothing.*level is not.*StudentT.*noise is constrained.*route: direct"
+    )
+    assert re.search(pattern, str(marco.from_numpyro(program)))
 
 
 def test_missing_data_are_not_blamed_on_a_site():

@@ -15,6 +15,7 @@ import pytest
 from support.checks import assert_mean, short_run
 
 import marco
+from marco.methods._job import Report
 from marco.runtime import _batching, _runtime, _storage
 from marco.sampling._convergence import warn_if_unconverged
 
@@ -215,7 +216,17 @@ def test_progress_shows_on_long_runs_alone(capsys, monkeypatch):
 def test_many_short_independent_coordinates_do_not_warn_by_chance():
     x = np.random.default_rng(0).normal(size=(2, 250, 2000))
     assert marco.diagnose(x).rhat.max() > 1.01
-    warn_if_unconverged({}, {"x": x}, False, [])
+    warn_if_unconverged({}, {"x": x}, False, Report("", "", []))
     x[0, :, 7] += 1
     with pytest.warns(marco.ConvergenceWarning, match="R-hat is .* for `x`"):
-        warn_if_unconverged({}, {"x": x}, False, [])
+        warn_if_unconverged({}, {"x": x}, False, Report("", "", []))
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_stuck_element_among_thousands_warns_if_x_is_a_chain():
+    x = np.random.default_rng(0).normal(size=(4, 1000, 3000))
+    chain = Report("", "", [], x_is_a_chain=True)
+    warn_if_unconverged({}, {"x": x}, False, chain)
+    x[0, :, 1234] += 1
+    with pytest.warns(marco.ConvergenceWarning, match="R-hat is .* for `x`"):
+        warn_if_unconverged({}, {"x": x}, False, chain)

@@ -20,6 +20,7 @@ from support.forms import (
     solver_of,
 )
 
+import marco
 from marco.solvers import _blocks, _choice
 from marco.solvers.sparse import _fill, _general, _system
 from marco.symbolic import _polynomial
@@ -258,3 +259,24 @@ def test_rows_too_many_for_a_dense_block_go_to_the_sparse_solver(monkeypatch):
     assert _choice.choose(form).build().name != "sparse"
     monkeypatch.setattr(_blocks, "check_size", lambda entries: _polynomial.check_size(np.inf))
     assert _choice.choose(form).build().name == "sparse"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ridge", [0.0, 0.5])
+def test_a_band_precision_is_as_accurate_as_its_differences(ridge):
+    """At a scale of e⁻¹⁵ a Cholesky factor has lost every digit, so only squares will do."""
+    steps = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (398, 400))
+    q = (steps.T @ steps + ridge * sparse.eye(400)).tocoo()
+    data = 0.002 * np.arange(400) + np.random.default_rng(0).normal(size=400)
+
+    def marginal(roughness):
+        def log_joint(x, y):
+            return -398 * y - (roughness(x) * jnp.exp(-2 * y) + jnp.sum((x - data) ** 2)) / 2
+
+        return marco.from_joint(log_joint, data, lambda key: -3.0).log_marginal
+
+    by_matrix = marginal(lambda x: jnp.sum(x[q.row] * q.data * x[q.col]))
+    by_squares = marginal(lambda x: jnp.sum(jnp.diff(x, 2) ** 2) + ridge * x @ x)
+    with jax.enable_x64(True):
+        for y in (-2.0, -15.0):
+            assert float(by_matrix(y)) == pytest.approx(float(by_squares(y)), abs=1e-5)

@@ -117,7 +117,7 @@ def test_the_sites_that_are_left_are_marginalised_in_little_memory():
 
     with allocating_under(80):
         model = marco.from_numpyro(ridge)
-    assert "slopes was refused, as the model is too large" in str(model)
+    assert "slopes is too large to integrate out" in str(model)
     slopes = RNG.normal(0, 0.02, 2500)
     exact = stats.multivariate_normal(WIDE @ slopes, np.eye(len(data)) + 1).logpdf(data)
     exact += stats.norm.logpdf(slopes, 0, 0.02).sum()

@@ -23,6 +23,8 @@ class Readout(NamedTuple):
     unconstrain: Callable[[dict[str, Any], PyTree], PyTree] | None = None
     # The result's variables [..., own axes] -> the sites, if the result shows those otherwise.
     recover: Callable[[Mapping[str, Any]], dict[str, Any]] | None = None
+    # (key, x, y) -> draws of the missing responses that were summed out, and what follows from them
+    imputed: Callable[[jax.Array, PyTree, PyTree], dict[str, jax.Array]] | None = None
 
 
 class Axes(NamedTuple):
@@ -74,6 +76,7 @@ class DerivedInit:
     function: Callable[[jax.Array], PyTree]
     on_host: Callable[[np.random.Generator], PyTree]  # the same, with nothing to compile
     log_prior: Callable[[PyTree], Any] | None = None  # guides the search for modes, and no more
+    x_on_host: Callable[[np.random.Generator], PyTree] | None = None  # a start for x
 
     def __call__(self, key: jax.Array) -> PyTree:
         return self.function(key)

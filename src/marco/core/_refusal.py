@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeVar
 
 Result = TypeVar("Result")
-Kind = Literal["another route", "not Gaussian", "no link", "too large", "improper"]
+Kind = Literal["another route", "not Gaussian", "no link", "no rows", "too large", "improper"]
 
 
 class Refusal(NamedTuple):

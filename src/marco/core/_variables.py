@@ -88,6 +88,8 @@ def x_variables(
     found = {}
     if "posterior" in groups:
         found = named("x", x if readout is None else readout(x, y))
+        if (imputed := model._readout.imputed) is not None:
+            found |= imputed(jax.random.fold_in(key, 2**31), x, y)
     if observations is None:
         return found
     extra = {}

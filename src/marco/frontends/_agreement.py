@@ -14,7 +14,7 @@ from marco.frontends._description import Arrays, Site
 from marco.frontends._traced import Traced
 from marco.runtime._programs import jit
 from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
-from marco.symbolic._graph import Node, program
+from marco.symbolic._graph import Node, history, program
 
 _RADII = (3.0, 10.0, 100.0)  # around the start, in units of its spread
 _CONSTRAINED_REACH = 10.0  # further out, a constrained value rounds to the edge of its support
@@ -35,7 +35,7 @@ def check_agreement(traced: Traced) -> None:
     terms = elements if found.references else {label: elements[label] for label in rewritten}
     if not terms:
         return
-    nodes = _history([*terms.values(), *rewritten.values()])
+    nodes = history([*terms.values(), *rewritten.values()])
     count = int(np.clip(_WORK // max(1, *(n.size for n in nodes)), _FEWEST_POINTS, _MOST_POINTS))
     powers = [node for node in nodes if node.origin and node.origin[0].name == "exp"]
     run = program(traced.arguments, (terms, rewritten, _conditions(nodes), powers))
@@ -80,16 +80,6 @@ def check_agreement(traced: Traced) -> None:
             f"{found.language} could not evaluate this model at any point that was tried, so "
             "MarCo's reading of it has not been checked."
         )
-
-
-def _history(outputs: list[Node]) -> list[Node]:
-    """These nodes, and all that they are computed from, down to the constants."""
-    seen, pending = set(outputs), list(outputs)
-    while pending:
-        if origin := pending.pop().origin:
-            pending += set(origin[1]) - seen
-            seen.update(origin[1])
-    return sorted(seen, key=lambda node: node.order)
 
 
 def _conditions(nodes: list[Node]) -> list[Node]:

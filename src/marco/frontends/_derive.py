@@ -2,7 +2,9 @@
 
 import copy
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,10 +14,15 @@ from marco.core._variables import unflatten
 from marco.core._warnings import warn
 from marco.frontends._agreement import check_agreement
 from marco.frontends._description import Arrays, Site
+from marco.frontends._effects import FEWEST_EFFECTS, effects
+from marco.frontends._finite import finite_check
 from marco.frontends._links import Links, without_missing_responses
 from marco.frontends._selection import select, sized
 from marco.frontends._traced import Traced
-from marco.routes._choice import first_plan
+from marco.methods._cheaper import SHORT_Y
+from marco.methods._job import strategy_of, with_strategy
+from marco.routes._choice import RECOGNISED, ROUTES, first_plan, prove_rowwise
+from marco.routes._direct import direct_model
 from marco.routes._frame import Frame
 
 
@@ -26,11 +33,49 @@ def derive_model(traced: Traced, names: list[str] | None) -> Model:
     rng = np.random.default_rng(0)
     traced.check_indices(_start(sites, rng))
 
-    plan, reasons = select(sites, names, lambda in_x: first_plan(links.structure(in_x)))
-    model = plan(lambda in_x: _frame(traced, in_x, names, reasons, copy.deepcopy(rng)))
+    def frame(in_x: Collection[str]) -> Frame:
+        return _frame(traced, in_x, names, reasons, copy.deepcopy(rng))
+
+    routes = RECOGNISED if names is None else ROUTES
+    plan, reasons = select(sites, names, lambda in_x: first_plan(links.structure(in_x), routes))
+    model = plan and plan(frame)
+    # The routes that recognise a density have checked its data.
+    is_checked = model is not None and (names is None or not strategy_of(model).x_like)
+    check = None if is_checked else finite_check(traced)
+    model = _widened(traced, links, model, frame) if names is None else model
+    assert model is not None
+    if check is not None:
+        check()
     check_agreement(whole)  # last, so that a model too large to evaluate is refused as that
     _warn_if_unobserved(traced)
     return model
+
+
+def _widened(
+    traced: Traced, links: Links, model: Model | None, frame: Callable[[Collection[str]], Frame]
+) -> Model:
+    """What runs if no site is recognised as x, or if the effects are not among those that are.
+
+    A recognised model keeps its functions, which other kernels and the evidence use.
+    """
+    sizes = {name: node.size for name, node in traced.sites.items()}
+    y = [sizes[name] for name in _sampled(model)] if model else list(sizes.values())
+    in_x, proof = sum(sizes.values()) - sum(y), None
+    if max(y, default=0) >= FEWEST_EFFECTS and (sum(y) > SHORT_Y or max(y) > 2 * in_x):
+        proof = effects(traced, lambda in_x: prove_rowwise(links.structure(in_x)))
+    if proof is None or proof.derivation.size <= in_x:
+        terms = list(traced.part("elements").values())
+        return model or direct_model(traced.arguments, terms, frame(()))
+    rowwise = proof.model(frame(proof.split.x_shapes))
+    if model is None:
+        return rowwise
+    labels = model._labels._replace(summary=rowwise._labels.summary)
+    return replace(with_strategy(model, preferred=rowwise), _labels=labels)
+
+
+def _sampled(model: Model) -> Collection[str]:
+    assert isinstance(model.init, DerivedInit)
+    return model.init.on_host(np.random.default_rng(0)).keys()
 
 
 def _frame(
@@ -66,8 +111,18 @@ def _frame(
         improper=tuple(name for name in flat if not traced.in_a_factor(name)),
         unnormalised=traced.description.unnormalised or "it has a factor" * traced.has_factors,
     )
-    starts = DerivedInit(init, lambda rng: _start(moved, rng), traced.log_prior(x))
-    return Frame(x_like, starts, _start(moved, rng, (8,)), show, readout, labels)
+    starts = DerivedInit(
+        init, partial(_start, moved), traced.log_prior(x), partial(_start, {n: sites[n] for n in x})
+    )
+    return Frame(
+        x_like,
+        starts,
+        _start(moved, rng, (8,)),
+        show,
+        readout,
+        labels,
+        0.0 if names else traced.work,
+    )
 
 
 def _start(sites: dict[str, Site], rng: np.random.Generator, lead: tuple[int, ...] = ()) -> Arrays:
@@ -76,10 +131,11 @@ def _start(sites: dict[str, Site], rng: np.random.Generator, lead: tuple[int, ..
 
 def _summary(traced: Traced, x: list[str], y: list[str], reasons: dict[str, str]) -> str:
     sites = traced.description.latent
+    independent = "nothing, so the draws are independent and exact"
     lines = [
         f"MarCo model, from {traced.description.language}",
-        f"  marginalised: {sized({name: sites[name].shape for name in x})}",
-        f"  sampled: {sized({name: sites[name].shape for name in y})}",
+        f"  marginalised: {sized({name: sites[name].shape for name in x}) or 'nothing'}",
+        f"  sampled: {sized({name: sites[name].shape for name in y}) or independent}",
     ]
     moved = "joins y, so that the rest falls into groups"
     return "\n".join(lines + [f"    {name} {reasons.get(name, moved)}" for name in y])

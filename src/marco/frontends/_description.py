@@ -54,7 +54,8 @@ class Evaluation(NamedTuple):
     observed: dict[str, Observed]
     factors: list[str]  # the terms that are no site's density
     parameters: list[Any]  # all that `predict` needs
-    predict: Callable[[jax.Array, list[Any]], Arrays]  # (key, parameters) -> new data
+    # (key, parameters, observed sites or those that impute) -> new data for each
+    predict: Callable[[jax.Array, list[Any], tuple[str, ...]], Arrays]
     reference: Mapping[str, Any] = {}  # the library's own version of each term that we rewrote
 
 
@@ -79,6 +80,9 @@ class Description(NamedTuple):
     constants: Mapping[str, np.ndarray] = {}  # the data that are not responses
     view: View | None = None
     attrs: Mapping[str, str] = {}  # for the result
+    impute: Callable[[jax.Array, Arrays], Arrays] | None = (
+        None  # as `Readout.imputed`, of all sites
+    )
 
 
 def read_only(value: Any) -> np.ndarray:

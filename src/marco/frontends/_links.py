@@ -4,15 +4,19 @@ import math
 from collections.abc import Collection
 
 import jax.numpy as jnp
+import numpy as np
 
 from marco.core._arguments import listed
 from marco.frontends._description import Arrays, Evaluation
 from marco.frontends._traced import Traced
+from marco.likelihoods._general import Terms
 from marco.likelihoods._split import Response, Split
 from marco.routes._choice import Structure
 
 # A normal's scale with no more elements than this stays in y, and leaves the likelihood Gaussian.
 FEW_SCALES = 20
+# Missing responses stay latent sites under these, which may be Gaussian or depend on the others.
+_KEPT = ("Normal", "LogNormal", "MultivariateNormal", "MvNormal", "PartialObserved")
 
 
 class Links:
@@ -39,10 +43,16 @@ class Links:
                 self.inputs[name] = response, inputs
 
     def structure(self, in_x: Collection[str]) -> Structure:
-        traced = self._traced
-        return Structure(
-            traced.density(in_x), self._shapes(in_x), traced.labels, self._entered(in_x), self.split
-        )
+        traced, rng = self._traced, np.random.default_rng(0)
+        (x, y), sites = traced.split(in_x), traced.description.latent
+        # Off the centre, where a symmetry might hold Newton's method still.
+        start = [
+            sites[n].centre + sites[n].spread * rng.uniform(-0.1, 0.1, sites[n].shape) for n in x
+        ]
+        nodes = {name: traced.sites[name] for name in x}, [traced.sites[name] for name in y]
+        graph = Terms(*nodes, traced.part("elements"), start)
+        shapes, responses = self._shapes(in_x), self._entered(in_x)
+        return Structure(traced.density(in_x), shapes, traced.labels, responses, self.split, graph)
 
     def split(self, in_x: Collection[str]) -> Split:
         trace = self._traced.density(in_x, whole=True)
@@ -56,14 +66,19 @@ class Links:
 
 
 def without_missing_responses(traced: Traced, names: list[str] | None) -> Traced:
-    """Sum out the sites that impute them: each sums to one, if nothing else depends on it."""
+    """Sum out the sites that impute them: each sums to one, if nothing else depends on it.
+
+    They are drawn afterwards, as predictions are.
+    """
     found = traced.description
     imputed = [name for name, site in found.latent.items() if site.imputes]
     linked = Links(traced, names).inputs if imputed else {}
     missing = [
         name
         for name in imputed
-        if found.latent[name].discrete or name.removesuffix("unobserved") + "observed" in linked
+        if found.latent[name].discrete
+        or found.latent[name].family not in _KEPT
+        or name.removesuffix("unobserved") + "observed" in linked
     ]
     if not missing:
         return traced
@@ -90,4 +105,7 @@ def without_missing_responses(traced: Traced, names: list[str] | None) -> Traced
         return {name: y for name, y in found.unconstrain(filled).items() if name in values}
 
     latent = {name: site for name, site in found.latent.items() if name not in missing}
-    return Traced(found._replace(latent=latent, evaluate=evaluate, unconstrain=unconstrain))
+    impute = None if found.view else traced.imputer(missing)
+    return Traced(
+        found._replace(latent=latent, evaluate=evaluate, unconstrain=unconstrain, impute=impute)
+    )

@@ -48,11 +48,6 @@ def check_sites(found: Description, names: list[str] | None) -> None:
                 f"{'Gaussian' if named else 'sampled by the kernels'}. Observe it, or sum it out "
                 "of the model."
             )
-        if named and site.support:
-            raise ValueError(
-                f"Site {name!r} ({site.family}) {_unfit(site)}, so it is not Gaussian. Leave it "
-                "out of `marginalize`, or write it as a function of a Normal."
-            )
         if named and site.coupled > MAX_DENSE:
             raise too_dense(site.coupled, [name])
     if not any(math.prod(found.latent[name].shape) for name in names or found.latent):
@@ -62,8 +57,8 @@ def check_sites(found: Description, names: list[str] | None) -> None:
 
 def select(
     sites: Mapping[str, Site], names: list[str] | None, plan: Callable[[set[str]], Plan | Refusal]
-) -> tuple[Plan, dict[str, str]]:
-    """The plan for the chosen sites, and why each site that it leaves out is left."""
+) -> tuple[Plan | None, dict[str, str]]:
+    """The plan for the chosen sites, if any, and why each site that it leaves out is left."""
     if names is None:
         return _greedily(sites, plan)
     # The user never named the sites that impute missing data, and they are as long as the data.
@@ -78,7 +73,7 @@ def select(
 
 def _greedily(
     sites: Mapping[str, Site], plan: Callable[[set[str]], Plan | Refusal]
-) -> tuple[Plan, dict[str, str]]:
+) -> tuple[Plan | None, dict[str, str]]:
     reasons = {name: reason for name, site in sites.items() if (reason := _unfit(site))}
     candidates = [name for name in sites if name not in reasons]
     candidates.sort(key=lambda name: -math.prod(sites[name].shape))
@@ -89,17 +84,16 @@ def _greedily(
     best = None
     for name in candidates:
         if isinstance(found := plan(taken | {name}), Refusal):
-            cause = found.reason.rstrip(".")
-            reasons[name] = f"was refused, as {cause[0].lower()}{cause[1:]}"
+            reasons[name] = _why_left(found)
         else:
             best, taken = found, taken | {name}
-    if best is None:
-        lines = (f"\n  {name!r} ({site.family}) {reasons[name]}" for name, site in sites.items())
-        raise ValueError(
-            f"No site can be marginalised:{''.join(lines)}\nMarCo needs a site that is Gaussian "
-            "given the others. For a model that has none, use NUTS."
-        )
     return best, reasons
+
+
+def _why_left(refusal: Refusal) -> str:
+    if refusal.site:
+        return f"is not Gaussian given the others, because of {refusal.site}"
+    return f"is too large to integrate out:{refusal.reason.partition(':')[2].rstrip('.')}"
 
 
 def _unfit(site: Site) -> str:
@@ -116,4 +110,4 @@ def sized(shapes: Mapping[str, tuple[int, ...]]) -> str:
     parts = (
         f"{name}[{', '.join(map(str, shape))}]" if shape else name for name, shape in shapes.items()
     )
-    return ", ".join(parts) or "nothing, so the draws are independent and exact"
+    return ", ".join(parts)

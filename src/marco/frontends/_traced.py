@@ -1,7 +1,7 @@
 """A description, traced once with its own copy of the data. All else is cut from that trace."""
 
 from collections.abc import Callable, Collection, Iterator
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from marco.runtime._traces import constants_of, trace_wide
 from marco.symbolic._graph import Node, program
 from marco.tracing._indices import Watcher, check_indices
 from marco.tracing._interpreter import Interpreter, arguments_of
+from marco.tracing._work import gradient_work
 
 
 class Traced:
@@ -55,7 +56,7 @@ class Traced:
 
         self._trace, _ = trace_wide(flat, self.like)
         self.arguments = arguments_of(self._trace)
-        self._arguments = dict(zip(self.like, self.arguments, strict=True))
+        self.sites = dict(zip(self.like, self.arguments, strict=True))
         leaves = jax.tree.leaves(dict(description.arguments))
         arrays: list[Any] = [a for a in leaves if isinstance(a, np.ndarray | jax.Array)]
         self._watcher = Watcher([array for array in arrays if array.size > 1])
@@ -108,12 +109,17 @@ class Traced:
     def sites_in(self, place: int) -> set[str]:
         """The latent sites that one output depends on."""
         node = self._nodes[place]
-        return {name for name, site in self._arguments.items() if node.depends_on([site])}
+        return {name for name, site in self.sites.items() if node.depends_on([site])}
 
     def using(self, sites: Collection[str], kind: str) -> list[str]:
         """The "terms" or "values" that depend on any of these sites."""
-        arguments = [self._arguments[name] for name in sites]
+        arguments = [self.sites[name] for name in sites]
         return [key for key, node in self.part(kind).items() if node.depends_on(arguments)]
+
+    @cached_property
+    def work(self) -> float:
+        """Of the joint density's gradient."""
+        return gradient_work(list(self.part("elements").values()))
 
     @property
     def has_factors(self) -> bool:
@@ -121,13 +127,13 @@ class Traced:
 
     def in_a_factor(self, site: str) -> bool:
         terms = self.part("terms")
-        return any(terms[label].depends_on([self._arguments[site]]) for label in self._factors)
+        return any(terms[label].depends_on([self.sites[site]]) for label in self._factors)
 
     def readout(self, in_x: Collection[str]) -> Readout:
         """Sites that do not depend on x are reported even when x is not drawn."""
         (x, y), view = self.split(in_x), self.description.view
-        values = self.part("shown" if view else "values")
-        on_x = [self._arguments[name] for name in x]
+        values, impute = self.part("shown" if view else "values"), self.description.impute
+        on_x = [self.sites[name] for name in x]
         with_x = {name: node for name, node in values.items() if node.depends_on(on_x)}
         without_x = {name: node for name, node in values.items() if name not in with_x}
         return Readout(
@@ -135,6 +141,7 @@ class Traced:
             self._reader(x + y, with_x),
             self.unconstrainer(x),
             view.recover if view else None,
+            impute and (lambda key, x, y: impute(key, x | y)),
         )
 
     def log_prior(self, in_x: Collection[str]) -> Callable[[Arrays], Any]:
@@ -149,22 +156,38 @@ class Traced:
             return None
         x, y = self.split(in_x)
         pointwise = {n: node for n, node in self.part("pointwise").items() if n in self.observed}
-        parameters, simulate = self._reader(x + y, self.part("parameters")), self._predict
         data = {name: np.array(node.value) for name, node in self.observed.items()}
 
-        def predict(key: jax.Array, *sites: Arrays) -> Arrays:
-            simulated = simulate(key, list(parameters(*sites).values()))
-            return {name: simulated[name] for name in data}
-
+        predict = self.simulator(x + y, tuple(data))
         groups = cache(lambda: group_likelihood(self._densities()))
         return Observations(data, self._reader(x + y, pointwise), predict, groups)
+
+    def simulator(self, order: list[str], names: tuple[str, ...]) -> Callable[..., Arrays]:
+        """(key, the latent sites in this order) -> new data for the sites `names`."""
+        parameters, simulate = self._reader(order, self.part("parameters")), self._predict
+        return lambda key, *sites: simulate(key, list(parameters(*sites).values()), names)
+
+    def imputer(self, missing: list[str]) -> Callable[[jax.Array, Arrays], Arrays]:
+        """(key, the other sites) -> the values that depend on these, which are drawn afresh."""
+        order, values = list(self.like), self.part("values")
+        blank = {name: np.zeros(self.like[name].shape) for name in missing}
+        continuous = [name for name in missing if not self.description.latent[name].discrete]
+        simulate, unconstrain = self.simulator(order, tuple(missing)), self.unconstrainer(())
+        read = self._reader(order, {name: values[name] for name in self.using(missing, "values")})
+
+        def impute(key: jax.Array, sites: Arrays) -> Arrays:
+            drawn = simulate(key, sites | blank)
+            own = {name: drawn[name] for name in continuous}
+            return read(unconstrain(own, sites | drawn) if own else sites | drawn)
+
+        return impute
 
     def _densities(self) -> Densities:
         data = {term: name for name, term in self._term_of.items() if name in self.observed}
         found = self.description
         return Densities(
             found.latent,
-            self._arguments,
+            self.sites,
             self.part("elements"),
             data,
             self.owners,
@@ -202,7 +225,7 @@ class Traced:
         return unconstrain
 
     def _reader(self, sites: list[str], nodes: dict[Any, Node]) -> Callable[..., Arrays]:
-        inputs = [self._arguments[name] for name in sites]
+        inputs = [self.sites[name] for name in sites]
         built = cache(lambda: program(inputs, list(nodes.values())))
 
         def read(*trees: Arrays) -> Arrays:

@@ -18,7 +18,7 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
     if target.surrogate is not None:
         reason = "the model has a `log_surrogate`"
         return kernels.warm_up("delayed", target, settings)._replace(reason=reason)
-    if target.dim > MOST_DIMENSIONS:
+    if target.dim > min(MOST_DIMENSIONS, target.most_fitted):
         reason = f"{target.dim} dimensions are too many to fit a proposal"
         return kernels.warm_up("nuts", target, settings)._replace(reason=reason)
     fit = fit_proposal(target, settings)
@@ -47,7 +47,7 @@ def _fall_back(target: Target, settings: Settings, modes: list[Mode]) -> Tuned:
         settings,
         acceptance=CAREFUL_ACCEPTANCE,
         starts=_within_reach(target, settings.chains, main),
-        frame=(main.centre, main.factor),
+        factor=main.factor,
     )
     return tuned._replace(review=lambda y, stats: tuned.review(y, stats) + _unmixed(y, modes))
 

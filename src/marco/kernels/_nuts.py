@@ -1,85 +1,168 @@
-"""NUTS with Stan's windows for the step size and the metric."""
+"""NUTS. The chains share one metric, which is fitted anew after each window of warm-up."""
 
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
-from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc import hmc, nuts
 
+from marco.core._keys import Stream
 from marco.core._model import PyTree
+from marco.kernels import _metric
+from marco.kernels._density import LOOP_COST
 from marco.kernels._step_size import StepSize
-from marco.kernels._target import ASKED_FOR, Settings, Target, Tuned, warm_up_stepwise
+from marco.kernels._target import ASKED_FOR, Draws, Settings, Target, Tuned
+from marco.kernels._trial import effective_share, probed
+from marco.runtime._chains import CompiledChains, in_blocks
+from marco.runtime._runtime import Load
 
-WARMUP_PER_DENSE_DIMENSION = 50  # with less, a dense metric is mostly noise
+FIRST_WINDOWS = (8, 12, 20)  # in which the chains may still be on their way
+LAST_WINDOW = 0.07  # of the warm-up: only the step size adapts then
+LEAST_SHARE = 0.3  # of the warm-up, before it may end early
+WELL_MIXED = 0.08  # effective draws for each draw
+HEAVY = 3e4  # operations in a value, from which the slower compiler repays its time
+FITTED_NUMBERS = 2**22  # the most coordinates of draws that are kept from a window
 
 
-def warm_up(
-    target: Target,
-    settings: Settings,
-    *,
-    acceptance: float = 0.8,
-    starts: np.ndarray | None = None,
-    frame: tuple[np.ndarray, np.ndarray] | None = None,
-) -> Tuned:
-    """With a `frame` (centre, factor), the chain runs on z where position = centre + factor z."""
-    positions = target.starts(settings.chains)[0] if starts is None else starts
-    values, gradients = target.gradients(positions)
-    if frame is not None:
-        positions = np.linalg.solve(frame[1], (positions - frame[0]).T).T
-        gradients = gradients @ frame[1]
+class Carry(NamedTuple):
+    state: Any
+    metric: _metric.Metric
+    step_size: Any  # to adapt from, if it is not NaN
+    is_frozen: Any
+    tuning: Any
 
-    kernel = nuts.build_kernel()
-    step_size = StepSize(acceptance, settings.warmup)
-    diagonal = target.dim == 1 or target.dim * WARMUP_PER_DENSE_DIMENSION > settings.warmup
-    metric_init, metric_update, metric_final = mass_matrix_adaptation(diagonal)
-    # The last row serves every kept draw: it neither collects nor ends a window.
-    schedule = np.zeros((settings.warmup + 1, 2), bool)
-    schedule[:-1] = np.reshape(
-        target.runtime.keep(("windows", settings.warmup), lambda: build_schedule(settings.warmup)),
-        (-1, 2),
+
+class Window(NamedTuple):
+    """What a stretch of warm-up has shown."""
+
+    steps: int  # of each chain, in all so far
+    gradients: float  # for each draw
+    effective: float  # draws for each draw
+    diverging: float  # the share that were
+
+
+def warm_up(target: Target, settings: Settings, **options: Any) -> Tuned:
+    return Nuts(target, settings, **options).tuned()
+
+
+class Nuts:
+    """`factor` is a square root of the covariance, as far as the curvature at a mode tells it."""
+
+    def __init__(
+        self,
+        target: Target,
+        settings: Settings,
+        acceptance: float = 0.8,
+        starts: np.ndarray | None = None,
+        factor: np.ndarray | None = None,
+    ) -> None:
+        self._runtime, self._settings, self._dim = target.runtime, settings, target.dim
+        positions = target.starts(settings.chains)[0] if starts is None else starts
+        state = hmc.HMCState(positions, *target.gradients(positions))
+        steepness = np.abs(state.logdensity_grad).mean(axis=0).clip(1, 1e100)
+        self._metric = _metric.diagonal(steepness**-0.5)
+        self._metric = self._metric if factor is None else _metric.of_covariance(factor)
+        step_size, ones = StepSize(acceptance, 1), np.ones(settings.chains)
+        tuning = jax.eval_shape(step_size.init, np.float64(1))
+        blank = jax.tree.map(lambda like: ones.astype(like.dtype), tuning)
+        metrics = jax.tree.map(lambda part: np.stack([part] * len(ones)), self._metric)
+        carries = Carry(state, metrics, ones * target.dim**-0.25, 0 * ones, blank)
+        step, key = partial(_step, target, step_size), (target.density.name, "nuts", acceptance)
+        # Vectorised chains all wait for the longest trajectory, which only an accelerator affords.
+        lanes = 1 if self._runtime.on_cpu else target.traced.lanes
+        load: Load = "heavy" if HEAVY < target.density.cost != LOOP_COST else "usual"
+        self._chains = CompiledChains(
+            self._runtime, step, carries, settings.seed, Stream.CHAIN, lanes, key, load
+        )
+        self.windows = self._windows()
+
+    def tuned(self) -> Tuned:
+        """After whatever is left of the warm-up."""
+        for _ in self.windows:
+            pass
+        self._chains.replace(is_frozen=1.0)
+
+        def advance(steps: int) -> list[Draws]:
+            return [Draws(y, stats) for y, stats, _ in self._chains.advance(steps)]
+
+        return Tuned("nuts", ASKED_FOR, advance, review)
+
+    def _windows(self) -> Iterator[Window]:
+        warmup, done = self._settings.warmup, 0
+        last = min(warmup, max(int(LAST_WINDOW * warmup), 25))
+        for length in _lengths(warmup - last):
+            y, stats, gradients = self._run(length)
+            done += length
+            late = np.s_[:, y.shape[1] // 4 :]
+            is_rough = done <= sum(FIRST_WINDOWS[:2])
+            self._metric = _metric.fitted(y[late], gradients[late], self._metric, is_rough)
+            size = np.median(stats["step_size"][late])
+            self._chains.replace(metric=self._metric, step_size=size)
+            share = effective_share(
+                probed(y[late]), y[late][..., -8:], stats["lp"][late][..., None]
+            )
+            yield Window(
+                done, stats["n_steps"][late].mean(), share, stats["diverging"][late].mean()
+            )
+            if done >= LEAST_SHARE * warmup and share > WELL_MIXED:
+                break
+        if last:
+            self._run(last)
+
+    def _run(self, steps: int) -> tuple:
+        """The last records, each [chain, step, ...]."""
+        blocks: list[PyTree] = []
+        kept = max(FITTED_NUMBERS // (self._dim * self._settings.chains), FIRST_WINDOWS[0])
+
+        def take(done: int, most: int) -> int:
+            records = jax.tree.map(lambda *parts: np.stack(parts), *self._chains.advance(most))
+            taken = records[0].shape[1]
+            blocks.extend([records] * (done + taken > steps - kept))
+            self._runtime.progress.update(self._settings.chains * taken)
+            return taken
+
+        with self._runtime.counting("warm-up: tuning NUTS"):
+            in_blocks(steps, take)
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, -kept:], *blocks)
+
+
+def _lengths(total: int) -> Iterator[int]:
+    """They double, and the last takes what is left."""
+    lengths = [*FIRST_WINDOWS, *(2 * FIRST_WINDOWS[-1] << power for power in range(40))]
+    for length in lengths:
+        if total < FIRST_WINDOWS[0]:
+            return
+        yield (length := total if total < 2 * length else length)
+        total -= length
+
+
+def _step(
+    target: Target, step_size: StepSize, key: jax.Array, carry: Carry, number: jax.Array
+) -> tuple[Carry, PyTree]:
+    """In coordinates that the metric whitens, with the chain at their origin."""
+    old, metric, restart, is_frozen, tuning = carry
+    tuning = jax.tree.map(partial(jnp.where, jnp.isnan(restart)), tuning, step_size.init(restart))
+    origin, size = jnp.zeros(target.dim), step_size.at(tuning, is_frozen)
+    start = hmc.HMCState(origin, old.logdensity, metric.transposed(old.logdensity_grad))
+    (z, value, gradient), info = nuts.build_kernel()(
+        key, start, lambda z: target.log_density(old.position + metric.times(z)), size, origin + 1
     )
-
-    def init(start: Any) -> PyTree:
-        return *start, step_size.init(1.0), metric_init(target.dim)
-
-    def step(key: jax.Array, carry: PyTree, number: jax.Array) -> tuple[PyTree, PyTree]:
-        old, frame, tuning, metric = carry
-
-        def place(z: Any) -> jax.Array:
-            return z if frame is None else frame[0] + frame[1] @ z
-
-        size = step_size.at(tuning, number)
-        state, info = kernel(
-            key, old, lambda z: target.log_density(place(z)), size, metric.inverse_mass_matrix
-        )
-        tuning = step_size.update(tuning, info.acceptance_rate, number)
-        collects, ends_window = jnp.asarray(schedule)[jnp.minimum(number, settings.warmup)]
-        metric = jax.lax.cond(collects, metric_update, lambda m, _: m, metric, state.position)
-        tuning, metric = jax.lax.cond(
-            ends_window,
-            lambda: (step_size.init(step_size.average(tuning)), metric_final(metric)),
-            lambda: (tuning, metric),
-        )
-        stats = {
-            "acceptance_rate": info.acceptance_rate,
-            "accepted": jnp.any(state.position != old.position),
-            "lp": state.logdensity,
-            "step_size": size,
-            "diverging": info.is_divergent,
-            "n_steps": info.num_integration_steps,
-            "energy": info.energy,
-        }
-        return (state, frame, tuning, metric), (place(state.position), stats)
-
-    # The frame is carried, so that the next run's frame needs no new program.
-    frames = jax.tree.map(lambda part: np.stack([part] * settings.chains), frame)
-    starting = hmc.HMCState(positions, values, gradients), frames
-    key = ("nuts", acceptance, frame is None)
-    advance = warm_up_stepwise(target, settings, init, step, starting, key)
-    return Tuned("nuts", ASKED_FOR, advance, review)
+    state = hmc.HMCState(old.position + metric.times(z), value, metric.inverse_transposed(gradient))
+    stats = {
+        "acceptance_rate": info.acceptance_rate,
+        "accepted": jnp.any(z != 0),
+        "lp": value,
+        "step_size": size,
+        "diverging": info.is_divergent,
+        "n_steps": info.num_integration_steps,
+        "energy": info.energy,
+    }
+    tuning = step_size.update(tuning, info.acceptance_rate, is_frozen)
+    new = Carry(state, metric, restart * np.nan, is_frozen, tuning)
+    return new, (state.position, stats, state.logdensity_grad)
 
 
 def review(y: np.ndarray, stats: dict[str, np.ndarray]) -> list[str]:

@@ -66,6 +66,7 @@ class Target:
     prior: Density | None = None  # where else to search for modes
     surrogate: Callable[[jax.Array], jax.Array] | None = None  # a cheap guess at `log_density`
     factorisations: Factorisations | None = None  # a kernel is free to leave them unused
+    most_fitted: float = np.inf  # dimensions, for which `auto` tries an independence sampler
 
     @property
     def dim(self) -> int:
@@ -97,6 +98,7 @@ class Target:
     def gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values too."""
         values, gradients = self.density.gradients(points)
+        self.runtime.progress.update(len(points))
         return _inside(values, np), gradients
 
     def derivatives(self, points: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -161,5 +163,6 @@ def warm_up_stepwise(
         runtime.progress.update(settings.chains * taken)
         return taken
 
-    in_blocks(settings.warmup, discard)
+    with runtime.counting("warm-up: tuning the chains"):
+        in_blocks(settings.warmup, discard)
     return lambda steps: [Draws(*records) for records in chains.advance(steps)]

@@ -14,6 +14,7 @@ from jax.interpreters import partial_eval
 from marco.core._arguments import listed
 from marco.core._refusal import Refusal, RefusalError
 from marco.likelihoods._families import FAMILIES, FamilyRows, LinkError
+from marco.likelihoods._interface import Leaves
 from marco.likelihoods._kernels import BERNOULLI, LOGISTIC
 from marco.likelihoods._rows import KernelLikelihood, RowBlock
 from marco.runtime._programs import jit
@@ -22,8 +23,6 @@ from marco.symbolic._graph import Node, program
 from marco.tracing._interpreter import Interpreter, arguments_of
 from marco.tracing.links._follow import follow
 from marco.tracing.links._rules import Traced
-
-Leaves = Sequence[Any]
 
 
 class Response(NamedTuple):
@@ -49,7 +48,7 @@ class SiteRows(NamedTuple):
 
 
 class Split:
-    """Its functions take lists of float64 leaves. The rows of all sites are joined, by kernel.
+    """A `Rowwise` with one η for each row. The rows of all sites are joined, by kernel.
 
     Args:
         trace: A closed jaxpr from x's leaves and then y's. Its first outputs are the terms.
@@ -57,6 +56,8 @@ class Split:
         labels: What to call each term.
         responses: Observed sites that x enters.
     """
+
+    log_concave, work, summands = True, 0.5, 0
 
     def __init__(
         self,
@@ -90,7 +91,7 @@ class Split:
         places = range(len(self._trace.out_avals))
         self._terms, self._sites = jax.tree.unflatten(jax.tree.structure(like), places)
         self._counts = [site.eta.size for site in like[1]]
-        self.rows = sum(self._counts)
+        self.rows = self.eta_size = sum(self._counts)
 
     @property
     def gaussian(self) -> Any:
@@ -103,10 +104,7 @@ class Split:
         return _only(self._trace, [site.eta for site in self._sites])
 
     def with_pseudo_data(self) -> tuple[Any, list[str]]:
-        """(trace, labels) with −w (η − t)² / 2 for each row. w and t follow y's leaves.
-
-        That this is quadratic in x is the proof that η is affine in x.
-        """
+        """They are w and t, for −w (η − t)² / 2."""
         both = core.jaxpr_as_fun(_only(self._trace, [*self._terms, *(s.eta for s in self._sites)]))
         ends, first = np.cumsum(self._counts), len(self._terms)
 
@@ -119,6 +117,9 @@ class Split:
         per_row = jax.ShapeDtypeStruct((self.rows,), np.float64)
         labels = [*self.labels, *(f"the predictor of {label}" for label in self.linked)]
         return jax.make_jaxpr(terms)(*self._like, per_row, per_row), labels
+
+    def zero_data(self, weight: float) -> list[np.ndarray]:
+        return [np.full(self.rows, weight), np.zeros(self.rows)]
 
     @cached_property
     @jax.core.eval_context()  # constants are computed, even if this is first asked for in a trace

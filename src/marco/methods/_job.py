@@ -1,7 +1,7 @@
 """What the driver and a route tell each other: the request, the strategy and the sampler."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -34,6 +34,7 @@ class Report(NamedTuple):
     approximate_mode: np.ndarray | None = None  # of that marginal, if it is not the exact one
     alternative: str = ""  # what else to try, if the chains have not converged
     refit: Refit | None = None
+    x_is_a_chain: bool = False  # and not drawn afresh
 
 
 class Sampler(Protocol):
@@ -67,6 +68,13 @@ class Factored(NamedTuple):
     draw: Callable[[jax.Array, PyTree, PyTree], PyTree]  # (key, y, factor) -> x
 
 
+class Costs(NamedTuple):
+    """Predicted work, by which a route is compared with NUTS on the joint."""
+
+    effective_draw: float  # by the route
+    gradient: float  # of the joint density. A front end gives zero if the user has named x.
+
+
 class Strategy(NamedTuple):
     """How a route has its model sampled. By default, from the model's functions alone."""
 
@@ -79,6 +87,9 @@ class Strategy(NamedTuple):
     factored: Factored | None = None
     x_like: PyTree = None  # x's shapes, if the functions are not to be traced for them
     optimises_all: bool = False  # or else programs with little work are compiled quickly
+    most_fitted: float = np.inf  # see `Target`
+    costs: Costs | None = None  # unless the route is known to be the cheaper
+    preferred: Model | None = None  # the same posterior with more in x, for the default call
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +116,13 @@ def strategy_of(model: Model) -> Strategy:
         return marginal
     checked = marginal if isinstance(model.log_marginal, Derived) else conditional
     return Strategy(marginal.density, checked.check, optimises_all=marginal.optimises_all)
+
+
+def with_strategy(model: Model, **changes: Any) -> Model:
+    strategy = strategy_of(model)._replace(**changes)
+    names = "log_marginal", "sample_conditional"
+    functions: Any = {name: Derived(getattr(model, name).function, strategy) for name in names}
+    return replace(model, **functions)
 
 
 class Job(NamedTuple):

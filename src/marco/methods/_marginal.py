@@ -25,11 +25,13 @@ class MarginalSampler:
         if not job.dim:
             return
         self._target = target = Target(job.marginal(), job.runtime, job.starts)
+        target.most_fitted = job.strategy.most_fitted
         if (surrogate := job.model.log_surrogate) is not None:
             target.surrogate = guarded(lambda flat: surrogate(unflatten(job.layout.y, flat)))
-        if job.kernel in ON_VALUES and isinstance(target.density, TracedDensity):
+        is_fitted = job.kernel != "auto" or job.dim <= target.most_fitted
+        if is_fitted and job.kernel in ON_VALUES and isinstance(target.density, TracedDensity):
             target.density.start_compiling()
-        if job.kernel in FITTED:
+        if is_fitted and job.kernel in FITTED:
             target.prior = job.prior()
         if job.layout.x_variables and not job.stepwise:
             workers = job.runtime.workers  # what x's program allows is no limit on the chain

@@ -1,16 +1,22 @@
 """The routes for a traced density, which are tried in turn."""
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from marco.core._model import Model
 from marco.core._refusal import Refusal, or_refusal
+from marco.likelihoods._general import GeneralSplit, Terms
 from marco.likelihoods._split import Response, Split
 from marco.routes._counts import Proof, count_model
 from marco.routes._derivation import Derivation
 from marco.routes._frame import Frame
 from marco.routes._gaussian import build_model
+from marco.routes._rowwise import RowwiseProof
+from marco.tracing._proof import not_quadratic
 
 
 class Structure(NamedTuple):
@@ -21,6 +27,7 @@ class Structure(NamedTuple):
     labels: Sequence[str]  # of the terms
     responses: Sequence[Response]  # the observed sites that x may enter through a link
     split: Callable[[Collection[str]], Split]  # for x, or for some of its sites
+    graph: Terms
 
 
 # Builds the model, given the frame for x or for some of its sites. Nothing is compiled until then.
@@ -47,13 +54,30 @@ def _counts(structure: Structure) -> Plan | Refusal:
     return found if isinstance(found, Refusal) else partial(count_model, found, structure.split)
 
 
-ROUTES: tuple[Route, ...] = (_gaussian, _counts)
+def prove_rowwise(structure: Structure) -> RowwiseProof | Refusal:
+    def prove() -> RowwiseProof | Refusal:
+        sizes = {name: math.prod(shape) for name, shape in structure.x_shapes.items()}
+        with np.errstate(all="ignore"):
+            linked = not_quadratic(structure.trace, sizes, structure.labels)
+        return RowwiseProof(GeneralSplit(structure.graph, linked)) if linked else _ELSEWHERE
+
+    return or_refusal(prove)
 
 
-def first_plan(structure: Structure) -> Plan | Refusal:
+def _rowwise(structure: Structure) -> Plan | Refusal:
+    if isinstance(found := prove_rowwise(structure), Refusal):
+        return found
+    return lambda frame: found.model(frame(structure.x_shapes))
+
+
+RECOGNISED: tuple[Route, ...] = (_gaussian, _counts)
+ROUTES = (*RECOGNISED, _rowwise)
+
+
+def first_plan(structure: Structure, routes: Sequence[Route] = ROUTES) -> Plan | Refusal:
     """If every route refuses, the refusal of the one that got furthest."""
     refusals = []
-    for route in ROUTES:
+    for route in routes:
         if not isinstance(found := route(structure), Refusal):
             return found
         refusals.append(found)

@@ -17,6 +17,7 @@ from marco.tracing._proof import quadratic_form
 
 MOST_EFFECTS = 3
 MOST_MOVED = 10  # elements of x that may join y, so that the rest falls into groups
+_LONGEST_Y = 50  # unless the user has named x. The nodes are chosen by a search in y.
 _MOST_WORK = 2e6  # rows × nodes. Beyond it, moving them is far slower than the transport route.
 
 
@@ -72,5 +73,7 @@ def count_model(
     most_work = math.inf if whole else _MOST_WORK
     if split.rows * 7 ** int(np.bincount(group).max()) > most_work:
         return by_transport("the shared effects would make it too slow")
-    frame = frame_for(names).in_units_of(split)
+    if (frame := frame_for(names)).gradient_work and frame.dim > _LONGEST_Y:
+        return by_transport(f"{frame.dim:,} hyperparameters would make it too slow")
+    frame = frame.in_units_of(split)
     return quadrature_model(Quadrature(split, group), frame, most_work, by_transport)

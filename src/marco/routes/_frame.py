@@ -10,6 +10,7 @@ import numpy as np
 
 from marco.core._model import DerivedInit, Labels, Model, PyTree, Readout
 from marco.core._variables import unflatten
+from marco.likelihoods._interface import Leaves
 from marco.likelihoods._split import Split
 from marco.methods._job import Derived, Strategy
 from marco.routes._derivation import Derivation
@@ -29,6 +30,7 @@ class Frame(NamedTuple):
     show: Callable[[PyTree], str]
     readout: Readout
     labels: Labels
+    gradient_work: float  # see `Costs`
 
     @property
     def y_like(self) -> PyTree:
@@ -83,15 +85,14 @@ class Frame(NamedTuple):
 
     def model(
         self,
-        split: Split,
+        log_joint: Callable[[Leaves, Leaves], Any],
         log_marginal: Callable[..., Any],
         sample_conditional: Callable[..., Any],
         strategy: Strategy,
         lines: Sequence[str],
         attrs: dict[str, Any],
     ) -> Model:
-        joint = density_in_double(split.log_joint)
-        linked = "  not Gaussian: " + ", ".join(split.linked)
+        joint = density_in_double(log_joint)
         return Model(
             Derived(log_marginal, strategy),
             Derived(sample_conditional, strategy),
@@ -99,7 +100,7 @@ class Frame(NamedTuple):
             lambda x, y: joint(_checked("x", x, self.x_like), self.y_leaves(y)),
             _readout=self.readout,
             _labels=self.labels._replace(
-                summary="\n".join([self.labels.summary, linked, *(f"  {one}" for one in lines)]),
+                summary="\n".join([self.labels.summary, *(f"  {one}" for one in lines)]),
                 attrs={**self.labels.attrs, **attrs},
             ),
         )

@@ -11,6 +11,7 @@ import numpy as np
 from marco.core._model import Labels, Model, PyTree, Readout
 from marco.core._variables import flatten_on_host
 from marco.kernels._density import COSTLY, TracedDensity
+from marco.methods._cheaper import marginal_costs
 from marco.methods._job import Derived, Factored, Strategy
 from marco.routes._derivation import Derivation
 from marco.routes._properness import Checks
@@ -21,6 +22,7 @@ from marco.runtime._runtime import working
 # A fit by differences takes about a thousand values for each dimension of y. Up to this much work
 # in all dimensions together, that is quicker than compiling a gradient.
 _DIFFERENCES_WORK, _DIFFERENCES_DIM = 1e9, 16
+_GRADIENT = 4  # its work, in factorisations
 
 
 def build_model(
@@ -31,6 +33,7 @@ def build_model(
     show: Callable[[PyTree], str],
     readout: Readout,
     labels: Labels,
+    gradient_work: float = 0.0,
 ) -> Model:
     """Check the derivation and wrap it.
 
@@ -42,6 +45,7 @@ def build_model(
         show: y -> text, for errors.
         readout: Between x and y and the user's variables.
         labels: What the front end says. Its summary gains the route's lines.
+        gradient_work: See `Costs`.
     """
     x_tree, y_tree = jax.tree.structure(x_like), jax.tree.structure(starts)
     y_shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(starts)]
@@ -90,6 +94,9 @@ def build_model(
     strategy = Strategy(
         partial(TracedDensity, cost=solver.work, by_differences=by_differences),
         checks.at_draws,
+        costs=marginal_costs(
+            dim, solver.work * (2 * dim if solver.restore else _GRADIENT), gradient_work
+        ),
     )
     if solver.restore:
         density = partial(TracedDensity, cost=max(solver.work, COSTLY), gradient="differences")

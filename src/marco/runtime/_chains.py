@@ -14,7 +14,7 @@ from marco.core._keys import INDEX, Stream, key_at
 from marco.core._model import PyTree
 from marco.core._variables import nbytes
 from marco.runtime._batching import DEVICE_SHARE, free_device_bytes, put_row, vectorised
-from marco.runtime._runtime import Runtime
+from marco.runtime._runtime import Load, Runtime
 
 # (key, carry, step number) -> (carry, what to record), for one chain
 Step = Callable[[jax.Array, PyTree, jax.Array], tuple[PyTree, PyTree]]
@@ -50,6 +50,7 @@ class CompiledChains:
         stream: Stream,
         lanes: int,
         key: Hashable,
+        load: Load = "usual",
     ) -> None:
         self._runtime, self._seed = runtime, np.int64(seed)
         count = len(jax.tree.leaves(carries)[0])
@@ -82,7 +83,8 @@ class CompiledChains:
 
         def build() -> tuple[Callable[..., Any], int]:
             examples, copies = (*[INDEX] * 4, self._carries[0]), len(self._carries)
-            return runtime.compile(program, *examples, copies=copies), self._capacity
+            started = runtime.start_compiling(program, *examples, copies=copies, load=load)
+            return runtime.ready(started), self._capacity
 
         self._program, self._capacity = runtime.keep((key, count, lanes), build)
 
@@ -106,6 +108,11 @@ class CompiledChains:
             for records in (jax.tree.map(_joined, *pieces) for pieces in fetched)
             for lane in range(self._lanes)
         ]
+
+    def replace(self, **fields: Any) -> None:
+        """Give every chain these values, in a carry that is a named tuple."""
+        each = jax.tree.map(lambda leaf: np.stack([leaf] * self._lanes), fields)
+        self._carries = [carry._replace(**each) for carry in self._carries]
 
     def skip(self, steps: int) -> int:
         """`advance`, which only says how many steps it took."""

@@ -175,8 +175,12 @@ class Runtime:
 
     @contextmanager
     def counting(self, label: str) -> Iterator[None]:
-        """Show what the work inside adds to `progress`."""
+        """Show what the work inside adds to `progress`. Within another, it renames the one bar."""
         outer = self.progress
+        if not outer.disable:
+            outer.set_description_str(label, refresh=bool(self._shows_bars))
+            yield
+            return
         try:
             with self.bar(label, None) as self.progress:
                 yield

@@ -39,6 +39,16 @@ def once(array: jax.Array) -> jax.Array:
     return array / jax.lax.stop_gradient(jnp.where(jnp.isnan(array), array, 1.0))
 
 
+def power(base: jax.Array, exponent: jax.Array) -> jax.Array:
+    """`**`, by a logarithm that its derivative shares. XLA would call a slow `pow` for each."""
+    size = jnp.exp(exponent * jnp.log(jnp.where(base == 0, 1.0, jnp.abs(base))))
+    fixed = jax.lax.stop_gradient(exponent)
+    half_turns = fixed - 2 * jnp.floor(fixed / 2)
+    sign = jnp.select([half_turns == 0, half_turns == 1], [1.0, -1.0], np.nan)
+    at_zero = jnp.select([fixed > 0, fixed == 0, fixed < 0], [0.0, 1.0, np.inf], np.nan)
+    return jnp.where(base == 0, at_zero, jnp.where(base < 0, sign, 1.0) * size)
+
+
 def times(matrix: jax.Array, vector: jax.Array | np.ndarray) -> jax.Array:
     """`@`. XLA would make one row a sum, and hand a long sum to threads that are busy."""
     if len(matrix) == 1:

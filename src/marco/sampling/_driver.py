@@ -9,6 +9,7 @@ import numpy as np
 from marco.core._variables import as_rows, nbytes, unflatten, y_variables
 from marco.kernels._target import Draws
 from marco.methods import METHODS
+from marco.methods._cheaper import CheaperSampler
 from marco.methods._conditional import conditional_of
 from marco.methods._job import Batches, Derived, Job, Refit, Report, Sampler
 from marco.methods._oneblock import draw_stepwise
@@ -19,6 +20,7 @@ from marco.sampling._coverage import unvisited_mass
 from marco.sampling._result import load_arviz
 from marco.sampling._tails import endless_tails
 
+DEFAULTS = ("marco", "auto")  # the method and the kernel that leave the choice to us
 BLOCK_BYTES = 2**26  # of the x that a sampler's steps come with
 
 
@@ -34,7 +36,7 @@ class Run(NamedTuple):
 def drive(job: Job, storage: Storage) -> Run | Refit:
     """The main thread never waits for more than a block, so Ctrl-C gets through."""
     runtime = job.runtime
-    sampler = (job.strategy.sampler or METHODS[job.method])(job)
+    sampler = _sampler_for(job)
     read_y = _y_reader(job)
     load_arviz()  # while the first programs compile
     with runtime.phase("warmup"), runtime.counting("warm-up"):
@@ -50,6 +52,12 @@ def drive(job: Job, storage: Storage) -> Run | Refit:
             _draw_x(job, y, storage)
     rows = read_y(as_rows(y))
     return Run(y, {n: a.reshape(y.shape[:2] + a.shape[1:]) for n, a in rows.items()}, stats, report)
+
+
+def _sampler_for(job: Job) -> Sampler:
+    own, costs = job.strategy.sampler or METHODS[job.method], job.strategy.costs
+    is_open = (job.method, job.kernel) == DEFAULTS
+    return CheaperSampler(job, costs, own) if costs and is_open else own(job)
 
 
 def _y_reader(job: Job) -> Callable[[np.ndarray], dict[str, np.ndarray]]:

@@ -44,7 +44,7 @@ def _is_derived(model: Model) -> bool:
 
 def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
     """Trace the model's functions without running them, and refuse what cannot be sampled."""
-    with_x = bool(groups) or with_joint
+    with_x = bool(groups) or with_joint or strategy_of(model).costs is not None
     key = jax.eval_shape(lambda: jax.random.key(0))
 
     def trace(name: str, *arguments: Any) -> PyTree:
@@ -63,15 +63,15 @@ def _inspect(model: Model, groups: tuple[str, ...], with_joint: bool) -> Layout:
             )
     y = as_float64(start)
     if (x_like := strategy_of(model).x_like) is not None:
-        x = x_like if with_x else {}
+        x = x_like
     else:
         _check_scalar("log_marginal", trace("log_marginal", y))
         x = trace("sample_conditional", key, y) if with_x else {}
-    if with_x and not jax.tree.leaves(x):
-        raise ValueError(
-            "`sample_conditional` returns no array. Return the draw of x, or pass "
-            "`conditional=False` to sample y alone."
-        )
+        if with_x and not jax.tree.leaves(x):
+            raise ValueError(
+                "`sample_conditional` returns no array. Return the draw of x, or pass "
+                "`conditional=False` to sample y alone."
+            )
     if model.log_surrogate is not None:
         _check_scalar("log_surrogate", trace("log_surrogate", y))
     if with_joint:

@@ -5,6 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from marco.core._arguments import whole
 from marco.core._model import Model
 from marco.core._variables import (
@@ -20,12 +22,12 @@ from marco.core._variables import (
 from marco.kernels import KERNELS
 from marco.kernels._target import Settings
 from marco.methods import METHODS
-from marco.methods._job import Job
+from marco.methods._job import Job, strategy_of
 from marco.runtime._runtime import Runtime
 from marco.runtime._storage import InMemory, OnDisk, Storage, check_memory
 from marco.sampling._convergence import warn_if_inexact, warn_if_unconverged
 from marco.sampling._coordinates import coordinates
-from marco.sampling._driver import Run, drive
+from marco.sampling._driver import DEFAULTS, Run, drive
 from marco.sampling._inspection import inspected
 from marco.sampling._result import to_arviz
 from marco.sampling._starts import starting_points
@@ -101,6 +103,9 @@ def sample(
         raise ValueError('`stepwise` applies to method="oneblock" alone. Leave it out.')
     groups = _groups(model, conditional, log_likelihood, predictive)
 
+    init = None if init is getattr(model, "init", None) else init
+    if conditional and (method, kernel) == DEFAULTS:
+        model = _preferred(model, init)
     runtime, joint = Runtime(progress), method == "joint"
     while True:
         with inspected(model, runtime, groups, joint) as layout:
@@ -125,7 +130,7 @@ def sample(
         model = run.model
 
     moved, report = named("y", unflatten(layout.y, run.y)), run.report
-    warn_if_unconverged(moved, in_group("posterior", x), joint, report.warnings, report.alternative)
+    warn_if_unconverged(moved, in_group("posterior", x), joint, report)
     found = {"posterior": in_group("posterior", run.variables | x)}
     found |= {group: extra for group in EXTRA_GROUPS if (extra := in_group(group, x))}
     found["sample_stats"] = run.stats | found.pop("sample_stats", {})
@@ -136,6 +141,16 @@ def sample(
     if model._labels.constants:
         found["constant_data"] = dict(model._labels.constants)
     return to_arviz(found, axes, attrs)
+
+
+def _preferred(model: Model, init: Any) -> Model:
+    """A start for the sites that the other model has in x is a request to sample them."""
+    other = strategy_of(model).preferred if isinstance(model, Model) else None
+    if other is None or init is None:
+        return other or model
+    starts = init if isinstance(init, list | tuple) else [init]
+    moved = getattr(other.init, "on_host")(np.random.default_rng(0)).keys()  # noqa: B009
+    return other if all(isinstance(s, Mapping) and moved & s.keys() for s in starts) else model
 
 
 def _attrs(job: Job, run: Run) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from marco.runtime._runtime import Runtime
 
 def starting_points(model: Model, like: PyTree, runtime: Runtime, seed: int, init: Any) -> Starts:
     own = _own_starts(model, like, runtime, seed)
-    if init is None or init is model.init:
+    if init is None:
         return own
     each = isinstance(init, list | tuple) and init and all(isinstance(i, Mapping) for i in init)
     each = each and not isinstance(like, list | tuple)

@@ -45,8 +45,11 @@ def blocked_solver(form: Form, group: np.ndarray) -> Solver:
 
     # A small block is bound by memory, and not by its operations.
     work = sum(rows.values.size * max(10 * rows.values.shape[0], 1000) for rows in nodes)
-    names = _names(group)
-    return Solver(*names, elements >= 0, work, factorise, lambda found: Pivots(blocks, *found))
+
+    def examine(workings: tuple) -> Pivots:
+        return Pivots(blocks, *workings)
+
+    return Solver(*_names(group), elements >= 0, work, factorise, examine, pivots=elements)
 
 
 def _names(group: np.ndarray) -> tuple[str, str]:

@@ -50,4 +50,4 @@ def in_terms_of_x(form: Form, solver: Solver) -> Solver:
         return changed(solver.factorise(*y), y)
 
     restorer: Callable[..., Factor] | None = restore if solver.restore else None
-    return solver._replace(factorise=factorise, restore=restorer)
+    return solver._replace(factorise=factorise, restore=restorer, pivots=None)

@@ -8,6 +8,7 @@ from marco.solvers import _dense, _grouped
 from marco.solvers._changed import in_terms_of_x
 from marco.solvers._interface import Plan, Solver
 from marco.solvers.sparse import _plan as _sparse
+from marco.solvers.sparse._squares import as_squares
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import MAX_DENSE, TooLargeError
 
@@ -18,7 +19,7 @@ _FEW_SLOPES = 10
 
 def choose(form: Form, slopes: int = 0) -> Plan:
     """`slopes` counts the numbers in y that a kernel may want derivatives by."""
-    best = None
+    form, best = as_squares(form), None
     for plan in SOLVERS:
         budget = best.cost if best else math.inf
         if plan is _sparse.plan:  # whose derivatives take a factorisation or two each

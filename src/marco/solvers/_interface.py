@@ -66,6 +66,8 @@ class Solver(NamedTuple):
     # (state, y's leaves) -> the factor again. A solver that has this works outside JAX, which
     # can differentiate its factors by the argument of `solve` or `draw`, and not by y.
     restore: Callable[..., Factor] | None = None
+    # For each normal, an element of x that it moves, or -1. It moves none independent of that.
+    pivots: np.ndarray | None = None
 
 
 class Plan(NamedTuple):

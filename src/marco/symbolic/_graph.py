@@ -58,9 +58,9 @@ def constant(value: Any) -> Node:
 
 
 def program(arguments: Sequence[Node], outputs: Any) -> Callable[..., Any]:
-    """A JAX function from the arguments' values to those of `outputs`, a pytree of nodes."""
-    leaves, tree = jax.tree.flatten(outputs)
-    nodes = _ancestors(leaves, stop=lambda node: node.known or node.function is None)
+    """A JAX function from the values of any nodes to those of `outputs`, a pytree of nodes."""
+    (leaves, tree), given = jax.tree.flatten(outputs), set(arguments)
+    nodes = _ancestors(leaves, lambda node: node.known or node.function is None or node in given)
     used = [*leaves, *(parent for node in nodes for parent in node.inputs)]
     # Keyed by number, so that the function keeps none of the derivation's workings alive.
     constants = {node.order: node.value for node in used if node.known}
@@ -76,7 +76,16 @@ def program(arguments: Sequence[Node], outputs: Any) -> Callable[..., Any]:
     return run
 
 
-def _ancestors(nodes: Sequence[Node], stop: Callable[[Node], bool]) -> list[Node]:
+def history(outputs: Sequence[Node], stop: Callable[[Node], bool] = lambda _: False) -> list[Node]:
+    """These nodes and the operands that the trace made them from, earliest first, up to `stop`."""
+    return _ancestors(outputs, stop, lambda node: node.origin[1] if node.origin else ())
+
+
+def _ancestors(
+    nodes: Sequence[Node],
+    stop: Callable[[Node], bool],
+    parents: Callable[[Node], Sequence[Node]] = lambda node: node.inputs,
+) -> list[Node]:
     """The nodes and all they need, in an order that can be run. No recursion: loops run deep."""
     seen: set[Node] = set()
     pending = list(nodes)
@@ -84,7 +93,7 @@ def _ancestors(nodes: Sequence[Node], stop: Callable[[Node], bool]) -> list[Node
         node = pending.pop()
         if node not in seen and not stop(node):
             seen.add(node)
-            pending.extend(node.inputs)
+            pending.extend(parents(node))
     return sorted(seen, key=lambda node: node.order)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend import core, source_info_util
 from scipy import special
 
+from marco.runtime._xla import power
 from marco.symbolic._graph import Node
 
 # Their meaning, or their parameters, are tied to the operands' types.
@@ -74,6 +75,8 @@ class Operation:
         if self.name == "scatter-add":
             options = {key: self.params[key] for key in ("dimension_numbers", "mode")}
             return [jax.lax.scatter_add(*operands, **options)]
+        if self.name == "pow" and set(self.dtypes) == {np.dtype(np.float64)}:
+            return [power(*operands)]
         if self.name in _TYPED or any(core.jaxprs_in_params(self.params)):
             results = self._as_traced(*operands, by=by)
             return [_cast(r, dtype) for r, dtype in zip(results, self.out_dtypes, strict=True)]

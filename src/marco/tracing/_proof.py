@@ -8,6 +8,7 @@ import numpy as np
 from marco.core._arguments import listed
 from marco.core._refusal import Refusal, RefusalError
 from marco.symbolic._form import Form
+from marco.symbolic._graph import Node
 from marco.symbolic._polynomial import Polynomial, collect, concatenate, numbers
 from marco.tracing._algebra import OBSTACLE, Algebra
 from marco.tracing._definitions import resolve
@@ -21,11 +22,7 @@ _CURE = (
 
 def quadratic_form(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) -> Form:
     """`trace` maps the parts of x and then y's leaves to scalar terms, which `labels` name."""
-    interpreter, y = Interpreter(), arguments_of(trace)[len(parts) :]
-    algebra = interpreter.values.algebra
-    x = [algebra.declare(name, size) for name, size in parts.items()]
-    results = map(interpreter.values.expand, interpreter.run(trace, [*x, *y]))
-    terms = dict(zip(labels, results, strict=True))
+    algebra, y, terms = _run(trace, parts, labels)
     for label, term in terms.items():
         _refuse_if_not_quadratic(algebra, label, term)
     total = concatenate(list(terms.values())).sum_into(np.zeros(len(terms), np.int64), 1)
@@ -67,6 +64,21 @@ def quadratic_form(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) 
         y,
         change,
     )
+
+
+def not_quadratic(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) -> list[str]:
+    algebra, _, terms = _run(trace, parts, labels)
+    return [label for label, term in terms.items() if (algebra.degree(term) == OBSTACLE).any()]
+
+
+def _run(
+    trace: Any, parts: Mapping[str, int], labels: Sequence[str]
+) -> tuple[Algebra, list[Node], dict[str, Polynomial]]:
+    interpreter, y = Interpreter(), arguments_of(trace)[len(parts) :]
+    algebra = interpreter.values.algebra
+    x = [algebra.declare(name, size) for name, size in parts.items()]
+    results = map(interpreter.values.expand, interpreter.run(trace, [*x, *y]))
+    return algebra, y, dict(zip(labels, results, strict=True))
 
 
 def _refuse_if_not_quadratic(algebra: Algebra, label: str, term: Polynomial) -> None:

@@ -1,5 +1,7 @@
 """Every way of writing a family gives SciPy's density. Anything else is refused by name."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +14,12 @@ from scipy import special, stats
 from support.counts import FAMILIES, log_likelihood, proved
 
 import marco
+from marco.frontends._links import Links
+from marco.frontends.numpyro._from_numpyro import trace_model
 from marco.frontends.numpyro._sites import describe
 from marco.likelihoods import _kernels
+from marco.routes._choice import RECOGNISED, first_plan
+from marco.runtime._runtime import working
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -124,9 +130,11 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("reason", REFUSED)
-def test_anything_else_is_refused_by_name(reason):
-    with pytest.raises(ValueError, match=f"not Gaussian in 'eta'.*{reason}"):
-        marco.from_numpyro(observing(REFUSED[reason], BINARY), marginalize=["eta"])
+def test_anything_else_is_not_taken_for_log_concave(reason):
+    with working():
+        traced = trace_model(observing(REFUSED[reason], BINARY), (), {}, ["eta"])
+        found = first_plan(Links(traced, ["eta"]).structure(["eta"]), RECOGNISED)
+    assert re.search(f"not Gaussian in 'eta'.*{reason}", found.reason)
 
 
 @pytest.mark.filterwarnings("ignore:Out-of-support")

@@ -128,7 +128,7 @@ def exact_counts() -> AbstractContextManager[None]:
 
 def simulator(
     sites: dict[str, tuple[Any, tuple[int, ...]]],
-) -> tuple[list[Any], Callable[[jax.Array, list[Any]], Arrays]]:
+) -> tuple[list[Any], Callable[..., Arrays]]:
     """The traced parameters of (distribution, batch shape) pairs, and a way to draw from them."""
     batches = {name: batch for name, (_, batch) in sites.items()}
     leaves, tree = jax.tree.flatten({name: fn for name, (fn, _) in sites.items()})
@@ -138,16 +138,18 @@ def simulator(
         for i, leaf in enumerate(leaves)
     ]
 
-    def predict(key: jax.Array, parameters: list[Any]) -> Arrays:
+    def predict(key: jax.Array, parameters: list[Any], names: tuple[str, ...]) -> Arrays:
         filled = dict(enumerate(fixed)) | dict(zip(traced, parameters, strict=True))
-        simulated = {}
-        for i, (name, fn) in enumerate(jax.tree.unflatten(tree, filled.values()).items()):
+        simulated, fns = {}, jax.tree.unflatten(tree, filled.values())
+        for i, name in enumerate(names):
+            fn = fns[name]
             try:
                 with exact_counts():
                     simulated[name] = fn.expand(batches[name]).sample(jax.random.fold_in(key, i))
             except (NotImplementedError, AttributeError, jax.errors.UnexpectedTracerError) as error:
                 raise ValueError(
-                    f"Site {name!r} ({family(fn)}) cannot be simulated. Leave `predictive` out."
+                    f"Site {name!r} ({family(fn)}) cannot be simulated. Leave `predictive` out, "
+                    "and drop or mask any rows whose response is missing."
                 ) from error
         return simulated
 

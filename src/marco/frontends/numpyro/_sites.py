@@ -111,6 +111,7 @@ def _evaluate(model: Callable[[], Any], sites: Mapping[str, Site], free: Arrays)
         if name in sites:
             values[name], owners[label] = value, name
             if sites[name].imputes:
+                to_simulate[name] = fn, jnp.shape(value)[: jnp.ndim(value) - fn.event_dim]
                 extra = term_label(name, "its placeholders")
                 terms[extra], owners[extra] = _placeholder_prior(fn, free[name]), name
         elif not is_factor(fn):
@@ -159,7 +160,11 @@ class Prepared(handlers.Messenger):
 def _unconstrain(model: Callable[[], Any], values: Arrays) -> Arrays:
     with _running(handlers.substitute(model, values)) as run:
         trace = handlers.trace(run).get_trace()
-    return {name: biject_to(trace[name]["fn"].support).inv(value) for name, value in values.items()}
+    supports = {name: trace[name]["fn"].support for name in values}
+    return {
+        n: v if supports[n].is_discrete else biject_to(supports[n]).inv(v)
+        for n, v in values.items()
+    }
 
 
 class _Keyless(handlers.Messenger):

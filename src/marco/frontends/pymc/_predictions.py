@@ -19,14 +19,29 @@ from marco.frontends.pymc._graphs import snapshot, to_jax, to_numpy, without_c
 from marco.runtime._host import on_host
 
 
-def simulator(model: Any, start: list[np.ndarray]) -> Callable[[jax.Array, list[Any]], Arrays]:
-    """(key, the free variables' unconstrained values) -> data. `start` is one such list."""
+def simulator(model: Any, start: list[np.ndarray]) -> Callable[..., Arrays]:
+    """An `Evaluation`'s `predict`. Its parameters are the unconstrained values, as `start` is."""
+    missing = [rv for rv in model.free_RVs if rv.name.endswith("_unobserved")]
+    each = {rv.name: _simulator(model, [rv], start) for rv in missing}
+    observed = _simulator(model, model.observed_RVs, start)
+
+    def predict(key: jax.Array, values: list[Any], names: tuple[str, ...]) -> Arrays:
+        found = {} if each.keys() >= set(names) else observed(key, values)
+        for i, name in enumerate(sorted(each.keys() & names)):
+            found |= each[name](jax.random.fold_in(key, i), values)
+        return {name: found[name] for name in names}
+
+    return predict
+
+
+def _simulator(model: Any, rvs: list[Any], start: list[np.ndarray]) -> Callable[..., Arrays]:
     values = {rv: model.rvs_to_values[rv] for rv in model.free_RVs}
+    given = {rv: value for rv, value in values.items() if rv not in rvs}
     graph = replace_rvs_by_values(
-        model.observed_RVs, rvs_to_values=values, rvs_to_transforms=model.rvs_to_transforms
+        rvs, rvs_to_values=given, rvs_to_transforms=model.rvs_to_transforms
     )
     (outputs, generators), inputs = snapshot(graph, {}), list(values.values())
-    names = [rv.name for rv in model.observed_RVs]
+    names = [rv.name for rv in rvs]
 
     def streams(words: Any) -> list[np.random.Generator]:
         return [np.random.default_rng([*words, i]) for i in range(len(generators))]

@@ -40,10 +40,12 @@ class ProposalFit(NamedTuple):
 
 def fit_proposal(target: Target, settings: Settings) -> ProposalFit:
     rng = np.random.default_rng([settings.seed, Stream.PILOT])
-    modes, warnings = find_modes(target, settings, rng)
+    with target.runtime.counting("warm-up: searching for modes"):
+        modes, warnings = find_modes(target, settings, rng)
     if target.costly:
         modes[0] = _profiles.widest_first(modes[0])
-    with np.errstate(all="ignore"):  # the pilot visits absurd points, and copes with them
+    # The pilot visits absurd points, and copes with them.
+    with np.errstate(all="ignore"), target.runtime.counting("warm-up: fitting the proposal"):
         return ProposalFit(modes, warnings, *_refine(target, settings, modes, rng))
 
 

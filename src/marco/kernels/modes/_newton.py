@@ -9,6 +9,7 @@ from marco.kernels._density import Values
 from marco.kernels.modes._mode import Mode
 
 STEPS = 40
+MOST_FAILURES = 2  # steps that gain nothing, in a climb after the first: its values are noisy
 FIRST_WIDTH, FIRST_REACH = 0.1, 1.0  # in `units`: mostly y's own, which are mostly logarithms
 MOST_WIDENING = 3.0
 BOTH_DIAGONALS = 6  # up to this many dimensions
@@ -21,7 +22,7 @@ def ascend(
     evaluate: Values, point: np.ndarray, value: float, known: list[Mode], units: np.ndarray
 ) -> Mode | None:
     """It stops unsettled near a known mode."""
-    frame, reach = FIRST_WIDTH * np.diag(units), FIRST_REACH
+    frame, reach, failures = FIRST_WIDTH * np.diag(units), FIRST_REACH, 0
     for _ in range(STEPS):
         for mode in known:
             if np.linalg.norm(mode.whiten(point)) < NEAR:
@@ -47,7 +48,9 @@ def ascend(
         if fits and promise < (ARRIVED if moved else 1):
             return Mode(point, value, frame, settled=True)
         if not moved and promise >= 1:
-            frame = frame / 4
+            frame, failures = frame / 4, failures + 1
+            if known and failures == MOST_FAILURES:
+                break
     return None
 
 

@@ -15,6 +15,7 @@ from marco.kernels.modes._mode import Mode
 SURVEY_ROUNDS = 8
 CLIMB_STEPS = 200
 BRACKET_STEPS = 40
+LONG = 24  # dimensions. Beyond, differences measure the scales alone, and no correlation.
 
 
 def climb(
@@ -80,9 +81,11 @@ def _bracket(
     for _ in range(BRACKET_STEPS):
         tried = steps[searching]
         offsets = (frame[:, searching] * tried).T
-        values, gradients = target.derivatives(
-            point + np.concatenate([offsets, -offsets]), frame * steps
-        )
+        points = point + np.concatenate([offsets, -offsets])
+        if dim > LONG and target.density.by_differences:
+            values, gradients = target.values(points), np.zeros_like(points)
+        else:
+            values, gradients = target.derivatives(points, frame * steps)
         gradients = gradients / steps
         drops, gradients = value - values.reshape(2, -1), gradients.reshape(2, -1, dim)
         # Beyond an edge of the support, the other side decides alone.

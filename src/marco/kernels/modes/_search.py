@@ -5,7 +5,7 @@ from scipy.special import softmax
 
 from marco.kernels._target import Settings, Target
 from marco.kernels.modes._mode import Mode
-from marco.kernels.modes._quasi_newton import climb, survey
+from marco.kernels.modes._quasi_newton import LONG, climb, survey
 from marco.kernels.modes._rugged import search_harder
 from marco.kernels.modes._scatter import Scatter
 from marco.kernels.modes._summits import Summits
@@ -29,7 +29,7 @@ def find_modes(
     """The modes, the heaviest first, and warnings. If no climb settles, one mode says so."""
     with np.errstate(all="ignore"):  # the search visits absurd points, and copes with them
         by_differences, total = target.density.by_differences, settings.chains * settings.draws
-        by_newton = target.costly and (by_differences or target.dim <= NEWTON_DIMENSIONS)
+        by_newton = target.costly and target.dim <= (LONG if by_differences else NEWTON_DIMENSIONS)
         count = max(settings.chains, FEWEST_STARTS)
         starts, values, *_ = target.starts(count, gradient=not (by_newton or by_differences))
         starts = starts[np.argsort(-values, kind="stable")]

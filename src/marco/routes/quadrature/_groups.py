@@ -1,7 +1,7 @@
 """Finds the independent groups of effects, and lays their rows out in chunks of one length."""
 
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -47,7 +47,7 @@ def lay_out(split: Split, group: np.ndarray) -> Groups:
     """`group` is that of each element of x. Rows that x does not enter join the first group."""
     elements = np.full((np.bincount(group).max(), group.max() + 1), -1)
     elements[ranks(group), group] = np.arange(len(group))
-    design = _design(split)
+    design = design_of(split.predictors, split.sizes)
     of_rows = np.zeros(split.rows, np.int64)
     of_rows[design.element] = group[design.variable - 1]
     alike = design.distinct()[1]
@@ -55,10 +55,10 @@ def lay_out(split: Split, group: np.ndarray) -> Groups:
     return Groups(elements, chunks)
 
 
-def _design(split: Split) -> Polynomial:
-    """The part of each η that x enters."""
-    interpreter, trace = Interpreter(), split.predictors
-    x = [interpreter.values.algebra.declare(name, size) for name, size in split.sizes.items()]
+def design_of(trace: Any, sizes: Mapping[str, int]) -> Polynomial:
+    """The part of each η that x enters, from their trace."""
+    interpreter = Interpreter()
+    x = [interpreter.values.algebra.declare(name, size) for name, size in sizes.items()]
     sites = interpreter.run(trace, [*x, *arguments_of(trace)[len(x) :]])
     eta = concatenate(list(map(interpreter.values.expand, sites)))
     return eta.keep(eta.variable > 0)

@@ -13,6 +13,7 @@ from marco.core._refusal import or_refusal
 from marco.core._warnings import warn
 from marco.kernels._density import COSTLY, TracedDensity
 from marco.likelihoods._split import Leaves, Split
+from marco.methods._cheaper import marginal_costs
 from marco.methods._job import Refit, Strategy
 from marco.routes._derivation import Derivation
 from marco.routes._frame import Frame
@@ -30,6 +31,7 @@ from marco.runtime._runtime import Runtime
 _DIFFERENCES_DIM = 12  # up to here, a fit by differences is quicker than compiling a gradient
 _POINTS_A_CALL = 32
 _NODE_COST = 30  # operations for a row at a node
+_NODE_WORK, _GRADIENT = 300, 4  # the same as a solver counts its `work`; and a gradient, in values
 
 
 class Quadrature:
@@ -149,6 +151,7 @@ def quadrature_model(
 
         count = quadrature.groups.elements.shape[1]
         lines = [
+            f"not Gaussian: {', '.join(split.linked)}",
             f"structure: {count:,} independent group{'s' * (count > 1)} of at most {effects}",
             f"route: quadrature, with {' × '.join([str(nodes)] * effects)} nodes, for an error in "
             f"the log marginal below {TOLERANCE}",
@@ -156,13 +159,17 @@ def quadrature_model(
         if series is not None:
             lines.append(f"near the mode, a polynomial of degree {series.degree} stands in for it")
         attrs = {"route": "quadrature", "nodes": nodes}
+        work = _NODE_WORK * split.rows * nodes**effects
         density = partial(
             TracedDensity,
             cost=COSTLY if costly and runtime.on_cpu else _NODE_COST * split.rows * nodes**effects,
             by_differences=frame.dim <= _DIFFERENCES_DIM,
             compiled=values if runtime.on_cpu else None,
         )
-        strategy = Strategy(density, check)
-        return frame.model(split, log_marginal, sample_conditional, strategy, lines, attrs)
+        costs = marginal_costs(frame.dim, _GRADIENT * work, frame.gradient_work)
+        strategy = Strategy(density, check, costs=costs)
+        return frame.model(
+            split.log_joint, log_marginal, sample_conditional, strategy, lines, attrs
+        )
 
     return with_nodes(fewest, may_fit=runtime.on_cpu)

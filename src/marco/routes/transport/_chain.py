@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from marco.kernels._trial import probed
 from marco.kernels.independence import _proposal
 from marco.kernels.independence._proposal import Mixture
 from marco.routes.transport._expansions import Expansions
@@ -36,7 +37,7 @@ class Stretch(NamedTuple):
     """Consecutive steps."""
 
     y: np.ndarray  # [step, coordinate]
-    x: np.ndarray | None  # in warm-up, None
+    x: np.ndarray  # in warm-up, only a spread of its elements
     squares: np.ndarray  # of η's distance from its expansion point: the sum for each row,
     sizes: np.ndarray  # and for each step
     stats: dict[str, np.ndarray]
@@ -54,7 +55,7 @@ class TransportChain:
     def advance(
         self, tuning: ChainTuning, steps: int, rate: float = 0.0, holds_y: bool = False
     ) -> Stretch:
-        """With a `rate` of adaptation this is warm-up, and keeps no x."""
+        """With a `rate` of adaptation this is warm-up."""
         if tuning.expansions is not self._expansions:
             self._adopt(tuning.expansions)
         holds_y |= not len(self.y)
@@ -77,8 +78,9 @@ class TransportChain:
                     densities[part.start] = _proposal.log_density(tuning.proposal, place[None])[0]
                 proposed = places[part], densities[part], walked[part]
                 stretch = self._steps(tuning, tuning.expansions.steps, tuning.step_size, *proposed)
-            stretches.append(stretch._replace(x=None) if rate else stretch)
-            tuning = _adapted(stretch, rate) if rate else tuning
+            stretches.append(stretch._replace(x=probed(stretch.x)) if rate else stretch)
+            self._program.runtime.progress.update(len(stretch.y) * bool(rate))
+            tuning = _adapted(stretch, rate, self._program.longest_step) if rate else tuning
         return _joined(stretches)._replace(tuning=tuning)
 
     @property
@@ -115,7 +117,6 @@ class TransportChain:
         count = np.clip(program.most_steps, *_NONCENTRED_STEPS)
         noise = np.exp(rng.uniform(*_STRIDES, (count, 1))) * rng.standard_normal((count, dim))
         strides = noise @ (expansions.frame.factor @ tuning.spread).T / np.sqrt(dim)
-        assert first.x is not None
         y, x = program.noncentred_walk(self.y, first.x[0], strides, -rng.exponential(size=count))
         if not np.array_equal(y := np.asarray(y), self.y):
             about = expansions.at(program, expansions.frame.whiten(y))
@@ -140,9 +141,9 @@ class TransportChain:
         # A count that varies rounds the quarter turn fairly, and breaks resonances.
         parts = np.maximum(np.floor(math.pi / 2 / (step_size or 1) + rng.random(count)), 1)
         leapfrog_steps = np.minimum(parts, _MOST_LEAPFROG_STEPS if step_size else 0)
-        uniforms, key = -rng.exponential(size=(2, count)), rng.integers(2**32, size=(2, count))
+        log_uniforms, key = -rng.exponential(size=count), rng.integers(2**32, size=(2, count))
         drawn = Variates._make(
-            [densities, walked, *uniforms, leapfrog_steps, math.pi / 2 / parts, *key]
+            [densities, walked, log_uniforms, leapfrog_steps, math.pi / 2 / parts, *key]
         )
         proposals = Proposals(*tuning.expansions.proposed(places), np.column_stack(drawn))
         self._state, (x, _, outcome), squares = self._program.steps(
@@ -154,7 +155,7 @@ class TransportChain:
         stats = {
             "acceptance_rate": _probability(outcome.y_log_ratio),
             "accepted": outcome.accepted.astype(bool),
-            "x_acceptance_rate": _probability(outcome.z_log_ratio),
+            "x_acceptance_rate": outcome.z_acceptance,
             "n_steps": leapfrog_steps.astype(np.int64),
             "lp": outcome.log_density,
         }
@@ -178,9 +179,9 @@ def _probability(log_ratio: np.ndarray) -> np.ndarray:
     return np.exp(np.where(log_ratio < np.inf, np.minimum(log_ratio, 0.0), -np.inf))
 
 
-def _adapted(stretch: Stretch, rate: float) -> ChainTuning:
+def _adapted(stretch: Stretch, rate: float, longest: float) -> ChainTuning:
     tuning, stats = stretch.tuning, stretch.stats
     size = tuning.step_size * math.exp(rate * np.sum(stats["x_acceptance_rate"] - _Z_ACCEPTANCE))
     growth = math.exp(rate * stretch.walked @ (stats["acceptance_rate"] - _WALK_ACCEPTANCE))
-    size = min(max(size, 1e-6), math.pi / 2)
+    size = min(max(size, 1e-6), longest)
     return tuning._replace(step_size=size, walk_step=tuning.walk_step * growth)

@@ -1,24 +1,27 @@
 """The transport route's sampler."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
-import jax
 import numpy as np
 
 from marco.core._arguments import listed
 from marco.core._keys import Stream
-from marco.core._model import Model, PyTree
-from marco.core._variables import as_rows, named, size, unflatten
+from marco.core._model import Model
+from marco.core._variables import as_rows, named, unflatten
 from marco.diagnostics import diagnose
 from marco.kernels._density import HostDensity
 from marco.kernels._target import Draws, Target
+from marco.kernels._trial import effective_share
 from marco.kernels.modes._mode import Mode
 from marco.kernels.modes._search import find_modes
+from marco.methods._cheaper import SHORT_Y
 from marco.methods._job import Job, Refit, Report, Sampler
 from marco.methods._joint import JointSampler
-from marco.routes.transport._chain import TransportChain
+from marco.routes.transport._chain import ChainTuning, Stretch, TransportChain
 from marco.routes.transport._laplace import Laplace
 from marco.routes.transport._map import TransportMap
+from marco.routes.transport._other_modes import unvisited_mode
 from marco.routes.transport._program import StepProgram
 from marco.routes.transport._tails import unexplored_axes
 from marco.routes.transport._warmup import first_tuning, warm_up
@@ -26,16 +29,17 @@ from marco.routes.transport._warmup import first_tuning, warm_up
 _BLOCK_NUMBERS, _MOST_BLOCK = 2**20, 250  # x is held for this many draws at a time
 _POOR_ESS = 0.05  # for each draw
 _POOR_ACCEPTANCE = 0.3  # of z
+_FEW_STARTS = 8
+_SEARCH = 100  # Newton steps for each pair of coordinates of y, beside a share of the run
+_TRIAL_WINDOWS, _TRIAL_STEPS = 3, 300  # since the chains arrived; and at most, of each chain
+_STEP_WORK = 1e7  # on the host
 
 Interweaving = Callable[[], Model] | None  # gives the model that does, unless this is that model
 
 
 def sampler_for(transport: TransportMap, interweaving: Interweaving, job: Job) -> Sampler:
-    def start_x(key: jax.Array, y: PyTree) -> PyTree:
-        return unflatten(job.layout.x, 0.1 * jax.random.normal(key, (size(job.layout.x),)))
-
     if job.method == "joint":
-        return JointSampler(job, start_x)
+        return JointSampler(job, from_starts=True)
     _check_request(job.method, job.kernel)
     return TransportSampler(transport, interweaving, job)
 
@@ -44,27 +48,52 @@ class TransportSampler:
     def __init__(self, transport: TransportMap, interweaving: Interweaving, job: Job) -> None:
         self._transport, self._interweaving = transport, interweaving
         self._job, self._left = job, job.settings.draws
-        self._program = StepProgram(transport, job.runtime, job.dim)
+        self._extremes: list[np.ndarray] = []  # the least and the greatest of x
+        self._program = StepProgram(transport, job.runtime, job.dim, job.total)
         self._laplace = Laplace(self._program)
         density = HostDensity("the log density", job.dim, self._laplace)
         self._target = Target(density, job.runtime, job.starts, job.prior())
         if job.layout.x_variables:
             job.x_reader()
 
+    def trial(self) -> tuple[float, float]:
+        """(a step's work, effective draws for each), by the first windows of the warm-up."""
+        job, steps, step = self._job, 0, (0.0, 1.0)
+        self._program.wait()
+        if not np.isfinite(self._target.values(job.starts(np.arange(_FEW_STARTS), 0))).any():
+            return 0.0, 0.0
+        for tuning, windows, settled in self._windows:
+            self._tuning = tuning
+            steps += len(windows[0].y)
+            y, x = (np.stack([getattr(one, name) for one in windows]) for name in "yx")
+            leapfrogs = np.mean([one.stats["n_steps"] for one in windows])
+            assert job.strategy.costs is not None
+            costs = self._tuning.expansions.steps, float(leapfrogs), job.strategy.costs.gradient
+            step = _step_work(self._transport, *costs), effective_share(y, x)
+            if settled >= _TRIAL_WINDOWS or steps >= _TRIAL_STEPS:
+                break
+        return step
+
     def warm_up(self) -> None:
-        program, settings = self._program, self._job.settings
+        for tuning, _, _ in self._windows:
+            self._tuning = tuning
+
+    @cached_property
+    def _windows(self) -> Iterator[tuple[ChainTuning, list[Stretch], int]]:
+        program, settings, runtime = self._program, self._job.settings, self._job.runtime
         program.wait()
         pilot = np.random.default_rng([settings.seed, Stream.PILOT])
-        self._modes, self._warnings = self._find_modes(pilot)
-        mode = self._modes[0]
-        tuning = first_tuning(program, mode, self._laplace.eta, self._interweaving is None)
+        with runtime.counting("warm-up: searching for the mode"):
+            self._modes, self._warnings = self._find_modes(pilot)
+            mode = self._modes[0]
+            self._tuning = first_tuning(program, mode, self._laplace, self._interweaving is None)
         radius = 2.0 if mode.settled else 0.1  # wider than the posterior, for R-hat's sake
         self._chains = []
         for chain in range(settings.chains):
             rng = np.random.default_rng([settings.seed, Stream.CHAIN, chain])
             start = mode.place(radius * rng.standard_normal(self._job.dim))
             self._chains.append(TransportChain(program, rng, start))
-        self._tuning = warm_up(self._chains, program, tuning, settings.warmup, pilot)
+        return warm_up(self._chains, program, self._tuning, settings.warmup, pilot)
 
     def advance(self, steps: int) -> list[Draws]:
         """A stretch's length changes its random numbers, so it cannot follow `steps`."""
@@ -72,21 +101,42 @@ class TransportSampler:
         steps = int(min(length, self._left))
         self._left -= steps
         found = self._job.runtime.map(lambda c: c.advance(self._tuning, steps), self._chains)
+        if not self._transport.split.log_concave:
+            self._extremes += [end(one.x, axis=0) for one in found for end in (np.min, np.max)]
+            self._extremes = [np.min(self._extremes, axis=0), np.max(self._extremes, axis=0)]
         return [Draws(stretch.y, stretch.stats, stretch.x) for stretch in found]
 
     def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
         reason = "x cannot be integrated out, so it moves through a Gaussian approximation"
         if self._tuning.interweaves:
             reason += ", and y also makes non-centred moves, as a first run left a tail unexplored"
-        warnings, refit = _mixing_warnings(y, stats, len(self._modes) - 1) or self._warnings, None
-        if len(self._modes) == 1 and (tail := self._unexplored(as_rows(y))):
+        # Where rows are not concave, Laplace's values are noisy, and show modes among the draws.
+        low, high = y.min(axis=(0, 1)), y.max(axis=(0, 1))
+        others = sum(((m.centre < low) | (m.centre > high)).any() for m in self._modes[1:])
+        others = int(others) if self._program.adapts else len(self._modes) - 1
+        searched = self._warnings if others or not self._program.adapts else []
+        warnings, refit = _mixing_warnings(y, stats, others) or searched, None
+        if not others and (tail := self._unexplored(as_rows(y))):
             if self._interweaving is None:
                 warnings = [tail, *warnings]
             else:
                 refit = Refit(self._interweaving(), tail)
-        return Report(
-            "transport", reason, warnings, {}, self._target, self._modes[0].centre, refit=refit
-        )
+        warnings = self._other_mode(np.median(as_rows(y), axis=0)) + warnings
+        mode = self._modes[0].centre
+        return Report("transport", reason, warnings, {}, self._target, mode, "", refit, True)
+
+    def _other_mode(self, y: np.ndarray) -> list[str]:
+        if not self._extremes:
+            return []
+        expansions, (low, high) = self._tuning.expansions, self._extremes
+        about = expansions.at(self._program, expansions.frame.whiten(y))
+        if (element := unvisited_mode(self._transport, self._program, about, (low, high))) is None:
+            return []
+        return [
+            f"The posterior of {self._transport.derivation.describe(element)} has a second mode "
+            "that no chain visited, whatever R-hat says, and other elements may too. Remove the "
+            "symmetry that causes it, with a constraint or a prior, or model it as a mixture."
+        ]
 
     def _unexplored(self, draws: np.ndarray) -> str:
         """The warning, if there is such a tail."""
@@ -104,11 +154,18 @@ class TransportSampler:
     def _find_modes(self, rng: np.random.Generator) -> tuple[list[Mode], list[str]]:
         job, transport, program = self._job, self._transport, self._program
         start = job.starts(np.arange(1), 0)
-        if not np.isfinite(value := self._target.values(start)[0]):
+        value = self._target.values(start)[0]
+        if not np.isfinite(value) and (job.model._labels.flat or transport.split.log_concave):
             _refuse_if_separated(transport, program, start[0])
         found: tuple[list[Mode], list[str]] = [Mode(start[0], value, np.eye(0), True)], []
         if job.dim:
-            found = find_modes(self._target, job.settings, rng)
+            self._laplace.budget = (
+                _SEARCH * job.dim**2 + job.total / 4 if program.adapts else np.inf
+            )
+            # As for a short run, where each value takes many steps.
+            settings = job.settings._replace(draws=1) if program.adapts else job.settings
+            found = find_modes(self._target, settings, rng)
+            self._laplace.budget = np.inf
 
         def check(y: np.ndarray = found[0][0].centre) -> None:
             x = transport.derivation.unpack(program.mode(program.from_guess(y), 0.1).x)
@@ -116,6 +173,17 @@ class TransportSampler:
 
         job.runtime.keep("checked", check)
         return found
+
+
+def predicted_work(transport: TransportMap, dim: int, gradient: float) -> float:
+    """For each effective draw. Proposals for a long y are seldom accepted."""
+    return _step_work(transport, 0, 3, gradient) / (0.4 * min(1, SHORT_Y / max(dim, 1)) ** 4)
+
+
+def _step_work(transport: TransportMap, newton: int, leapfrogs: float, gradient: float) -> float:
+    factorisation = transport.derivation.solver.work
+    moves = (1.5 + newton) * (factorisation + (transport.split.work + 1) * gradient)
+    return moves + leapfrogs * (gradient + factorisation / 10) + _STEP_WORK
 
 
 def _check_request(method: str, kernel: str) -> None:

@@ -15,10 +15,9 @@ import jax.numpy as jnp
 from marco.kernels.independence._acceptance import accepts
 from marco.routes.transport._map import Controls, Linearisation, TransportMap
 from marco.runtime._batching import put_row
-from marco.runtime._random import normal
 
 STAY = -1  # in place of a count of Newton steps: y is not to move
-_UNKNOWN = 1e100  # how far η is from an expansion point that has not been set
+_WHOLE_STEPS = 3
 
 
 class TransportState(NamedTuple):
@@ -42,10 +41,9 @@ class Variates(NamedTuple):
     log_proposal: Any = 0.0  # the independence proposal's density at the proposed y
     walked: Any = False  # whether that y came from a symmetric proposal instead
     y_log_uniform: Any = 0.0
-    z_log_uniform: Any = 0.0
     leapfrog_steps: Any = 0.0
     step_size: Any = 0.0
-    high: Any = 0.0  # the two words of the momentum's key
+    high: Any = 0.0  # the two words of the key for z's move
     low: Any = 0.0
 
 
@@ -60,15 +58,17 @@ class Task(NamedTuple):
     count: Any  # of the proposals that are real
     newton_steps: Any  # at each, or `STAY`
     tolerance: Any = -1.0  # unless it is negative: search, until no η changes by more
+    adapts: Any = False  # whether the search finds η's variance too
 
 
 class Outcome(NamedTuple):
     y_log_ratio: Any
     accepted: Any
-    z_log_ratio: Any
+    z_acceptance: Any
     log_density: Any
-    squares: Any  # of η's distance from its expansion point: the sum,
-    change: Any  # and the largest distance, which is infinite if η is not finite
+    squares: Any  # of η's distance from its expansion point
+    change: Any  # of the last Newton step, which is infinite if η is not finite
+    moves: Any
 
 
 class StepRecord(NamedTuple):
@@ -80,7 +80,8 @@ class StepRecord(NamedTuple):
 class _Carry(NamedTuple):
     step: Any
     left: Any  # Newton steps before the move that decides, or `STAY`
-    eta: Any  # what the last move made of its expansion point
+    eta: Any  # what the last move made of its expansion point,
+    variance: Any  # and of its variance
     y_log_ratio: Any
     state: TransportState
     records: StepRecord
@@ -101,46 +102,54 @@ def take_steps(
         state, proposal = now.state, jax.tree.map(partial(_row, now.step), proposals)
         drawn, stays, improves = Variates(*proposal.variates), now.left == STAY, now.left > 0
         predicted = predictor.centre + proposal.weights @ predictor.gradients
-        eta = jnp.where(now.left == task.newton_steps, predicted, now.eta)
-        about = Linearisation(proposal.y, eta, proposal.multiple * predictor.variance)
+        first = predicted, proposal.multiple * predictor.variance
+        about = Linearisation(
+            proposal.y, *_either(now.left == task.newton_steps, first, (now.eta, now.variance))
+        )
         about = _either(stays, state.about, about)
         hastings = jnp.where(drawn.walked, 0.0, state.log_proposal - drawn.log_proposal)
         rival = jnp.where(stays, -jnp.inf, state.log_weight - hastings)
         steps = jnp.where(improves, 0.0, drawn.leapfrog_steps)
         known = stays & ~jnp.isnan(state.log_weight)
-        controls = Controls(steps, drawn.step_size, rival, drawn.y_log_uniform, known)
+        controls = Controls(
+            steps, drawn.step_size, rival, drawn.y_log_uniform, known, improves, task.adapts
+        )
         words = jnp.stack([drawn.high, drawn.low]).astype(jnp.uint32)
-        momentum = normal(jax.random.wrap_key_data(words, impl="threefry2x32"), len(state.z))
-        start = jnp.where(improves, 0.0, state.z)
-        moved = transport.move(about, start, momentum, controls, state.factor)
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        moved = transport.move(
+            about, jnp.where(improves, 0.0, state.z), key, controls, state.factor
+        )
+        (eta, variance, change), (log_weight, x, z) = moved.step, moved.end
 
         accepted = accepts(rival, moved.log_weight, drawn.y_log_uniform)
         accepted &= (now.left == 0) & (moved.log_weight < jnp.inf)
-        z_accepted = (drawn.z_log_uniform < moved.log_ratio) & (moved.log_ratio < jnp.inf)
-        log_weight, x, z = _either(z_accepted, moved.end, (moved.log_weight, moved.x, state.z))
         log_proposal = jnp.where(accepted, drawn.log_proposal, state.log_proposal)
         y_log_ratio = jnp.where(now.left == 0, moved.log_weight - rival, now.y_log_ratio)
 
-        offsets = jnp.where(jnp.isnan(about.eta), _UNKNOWN, moved.eta - about.eta)
-        change = jnp.where(jnp.isfinite(moved.eta), jnp.abs(offsets), jnp.inf).max()
+        offsets, moves = eta - about.eta, task.newton_steps - now.left + 1
+        if not transport.split.log_concave:  # whole steps may go back and forth across a kink
+            eta = jnp.where(improves & (moves > _WHOLE_STEPS), eta - offsets / 2, eta)
         gives_up = (task.tolerance >= 0) & ((change == jnp.inf) | (now.left == 1))
         done = accepted | stays | (change <= task.tolerance) | gives_up
-        ratios = y_log_ratio, accepted, moved.log_ratio
-        outcome = jnp.stack(Outcome(*ratios, log_weight - z @ z / 2, offsets @ offsets, change))
+        ratios = y_log_ratio, accepted, moved.acceptance
+        outcome = jnp.stack(
+            Outcome(*ratios, log_weight - z @ z / 2, offsets @ offsets, change, moves)
+        )
         return _Carry(
             now.step + done,
             jnp.where(done, task.newton_steps, now.left - 1),
-            moved.eta,
+            eta,
+            variance,
             y_log_ratio,
             _either(done, TransportState(about, moved.factor, z, log_weight, log_proposal), state),
-            put_row(now.records, StepRecord(x, moved.eta, outcome), now.step),
+            put_row(now.records, StepRecord(x, eta, outcome), now.step),
             now.squares + jnp.where(done, offsets**2, 0.0),
         )
 
     nothing = jnp.zeros_like(predictor.centre)
     widths = transport.derivation.size, len(nothing), len(Outcome._fields)
     records = StepRecord(*(jnp.zeros((len(proposals.y), width)) for width in widths))
-    first = _Carry(0, task.newton_steps, nothing, 0.0, state, records, nothing)
+    first = _Carry(0, task.newton_steps, nothing, nothing, 0.0, state, records, nothing)
     end = jax.lax.while_loop(lambda now: now.step < task.count, advance, first)
     return end.state, end.records, end.squares
 

@@ -1,5 +1,8 @@
 """Moves the proposal for y from Laplace's marginal, which may be many sds off, to the true one."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
 from marco.kernels.independence import _proposal
@@ -8,23 +11,29 @@ from marco.kernels.independence._refit import refit
 from marco.kernels.modes._mode import Mode
 from marco.routes.transport._chain import ChainTuning, Stretch, TransportChain
 from marco.routes.transport._expansions import Expansions, fit_expansions
+from marco.routes.transport._laplace import Laplace
 from marco.routes.transport._program import StepProgram
 
 _FIRST_WINDOW = 20  # steps of each chain
 _FIRST_STEP_SIZE = 0.4
-_GOOD_ACCEPTANCE = 0.65  # of the independent proposals: warm-up can end early
+_GOOD_ACCEPTANCE, _FAIR_ACCEPTANCE = (
+    0.65,
+    0.5,
+)  # of the independent proposals: warm-up can end early
 _FEWEST_SETTLED = 200  # steps in all chains together, before it does
 _LEAST_WALKING, _MOST_WALKING = 0.03, 0.7
 _PLAIN_DF = 30.0
+_POINTS_A_PAIR = 25  # of coordinates, before the draws alone shape the proposal
 
 
 def first_tuning(
-    program: StepProgram, mode: Mode, eta: np.ndarray, interweaves: bool
+    program: StepProgram, mode: Mode, laplace: Laplace, interweaves: bool
 ) -> ChainTuning:
     dim = len(mode.centre)
     proposal = _proposal.defended(_plain(dim, np.eye(dim))) if dim else []
     walk_share, walk_step = (0.5, 2.4 / np.sqrt(dim)) if dim else (0.0, 0.0)
-    expansions = fit_expansions(program, mode, eta, program.no_variance, np.zeros(dim))
+    laplace(mode.centre[None])
+    expansions = fit_expansions(program, mode, laplace.eta, laplace.variance, np.zeros(dim))
     return ChainTuning(
         expansions, proposal, np.eye(dim), walk_share, walk_step, _FIRST_STEP_SIZE, interweaves
     )
@@ -36,16 +45,20 @@ def warm_up(
     tuning: ChainTuning,
     steps: int,
     rng: np.random.Generator,
-) -> ChainTuning:
-    """Windows stay short while the chains are on their way, and then double."""
+) -> Iterator[tuple[ChainTuning, list[Stretch], int]]:
+    """After each window: the tuning, each chain's steps, and the windows since they arrived.
+
+    Windows stay short while the chains are on their way, and then double.
+    """
     dim, length = len(chains[0].y), _FIRST_WINDOW
     pool: list[np.ndarray] = []  # the draws since the chains arrived
     while steps > 0:
         length = steps if steps < 1.5 * length else length
         rate = min(0.5, 8 / length)
-        windows = program.runtime.map(lambda chain: chain.advance(tuning, length, rate), chains)  # noqa: B023
+        with program.runtime.counting("warm-up: tuning the chains"):
+            advance = partial(TransportChain.advance, tuning=tuning, steps=length, rate=rate)
+            windows = program.runtime.map(advance, chains)
         steps -= length
-        program.runtime.progress.update(length * len(chains))
         tuning = _averaged(tuning, windows)
         draws = np.concatenate([window.y for window in windows])
         acceptance, z_acceptance = _acceptance(windows)
@@ -55,18 +68,17 @@ def warm_up(
             pool.append(draws)
         if steps and len(pool) <= 2:
             tuning = tuning._replace(expansions=_expanded(program, tuning.expansions, windows))
-        if not pool:
-            continue
-        if dim:
+        if pool and dim:
             tuning = _refitted(tuning, np.concatenate(pool), rng)
             walking = np.clip(1 - acceptance / 0.4, _LEAST_WALKING, _MOST_WALKING)
             tuning = tuning._replace(walk_share=float(walking))
+        yield tuning, windows, len(pool)
         enough = sum(map(len, pool)) >= _FEWEST_SETTLED and len(pool) > 2
-        is_tuned = len(pool) > 3 if tuning.interweaves else acceptance > _GOOD_ACCEPTANCE
+        good = _GOOD_ACCEPTANCE if len(pool) <= 3 else _FAIR_ACCEPTANCE
+        is_tuned = len(pool) > 3 if tuning.interweaves else acceptance > good
         if enough and is_tuned and z_acceptance > 0.7:
             break
-        length *= 2
-    return tuning
+        length *= 2 if pool else 1
 
 
 def _plain(dim: int, factor: np.ndarray) -> Mixture:
@@ -108,12 +120,14 @@ def _recentred(tuning: ChainTuning, centre: np.ndarray) -> ChainTuning:
 
 def _expanded(program: StepProgram, old: Expansions, windows: list[Stretch]) -> Expansions:
     """With each η's variance in the draws, and one factor for all by which y changes them."""
-    places = old.frame.whiten(np.concatenate([window.y for window in windows]))
-    logs = np.log(np.concatenate([window.sizes for window in windows]) + 1e-300)
+    late = slice(len(windows[0].y) // 5, None)  # z starts at zero
+    places = old.frame.whiten(np.concatenate([window.y[late] for window in windows]))
+    logs = np.log(np.concatenate([window.sizes[late] for window in windows]) + 1e-300)
     centred = places - places.mean(axis=0)
     growth = np.linalg.solve(centred.T @ centred + np.eye(places.shape[1]), centred.T @ logs)
-    variance = sum(window.squares for window in windows) / len(places)
+    variance = sum(window.squares for window in windows) / sum(len(one.y) for one in windows)
     variance /= np.mean(np.exp(places @ growth))
+    variance = np.maximum(variance, old.variance / 10)  # a group may have stood still
     return fit_expansions(program, old.frame, old.centre, variance, growth)
 
 
@@ -125,9 +139,10 @@ def _refitted(tuning: ChainTuning, draws: np.ndarray, rng: np.random.Generator) 
         return tuning
     weights = counts / counts.sum()
     mean = weights @ points
-    prior = (2 * dim + 5) * np.sum(weights**2)  # some points' worth of the shape so far
+    prior = (dim**2 + 5 * dim + 5) * np.sum(weights**2)  # some points' worth of the shape so far
     scatter = ((points - mean).T * weights) @ (points - mean)
     spread = np.linalg.cholesky((scatter + prior * tuning.spread @ tuning.spread.T) / (1 + prior))
-    start = [_plain(dim, np.eye(dim))[0]._replace(mean=mean)]
-    core = refit(start, points, weights, rng, may_split=len(points) > 100 * dim)
+    core = [_plain(dim, spread)[0]._replace(mean=mean)]
+    if len(points) > _POINTS_A_PAIR * dim**2:
+        core = refit(core, points, weights, rng, may_split=len(points) > 100 * dim)
     return tuning._replace(proposal=_proposal.defended(core), spread=spread)

@@ -62,7 +62,7 @@ def sparse_solver(form: Form, system: System) -> Solver:
         return restore(numeric(inputs(*y)[0]), *y)
 
     # As many as BLAS would make meanwhile, given that a y far out takes the slower way, by QR.
-    work = 40 * (system.engine.work + 300 * size)
+    work = 40 * (system.engine.work + 300 * size + 50 * system.rows.sums.nnz)
     long = np.count_nonzero(system.rows.long)
     structure = system.engine.structure + f", with a correction of rank {long}" * bool(long)
 
