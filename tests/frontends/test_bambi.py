@@ -135,3 +135,8 @@ def test_special_functions_have_scipys_values_and_gradients(name, arguments):
     for place, step in enumerate(1e-6 * np.eye(len(values))[..., None] * np.maximum(values, 1)):
         slope = (exact(*(values + step)) - exact(*(values - step))) / (2 * step[place])
         np.testing.assert_allclose(gradient[place], slope, rtol=1e-4, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["binomial", *whole("bernoulli", "bernoulli probit")])
+def test_bambis_guarded_links_take_the_route_of_the_plain_ones(name):
+    assert "route: quadrature" in str(marco.from_bambi(bambi_model(name)))

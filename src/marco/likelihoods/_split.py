@@ -13,6 +13,7 @@ from jax.interpreters import partial_eval
 
 from marco.core._arguments import listed
 from marco.core._refusal import Refusal, RefusalError
+from marco.core._warnings import warn
 from marco.likelihoods._families import FAMILIES, FamilyRows, LinkError
 from marco.likelihoods._interface import Leaves
 from marco.likelihoods._kernels import BERNOULLI, LOGISTIC
@@ -171,6 +172,12 @@ class Split:
                 np.abs(eta) > self._families[label].kernel.reach,
             )
             slack = 1e-5 * (np.abs(values).sum() + abs(constant) + len(values))
+            if np.isfinite(own) and far.any() and gap < -max(slack, 1.0):
+                warn(
+                    f"Some responses of {label} are so unlikely that the model's own arithmetic "
+                    "clips their probabilities. MarCo does not, so its draws follow the plain link "
+                    "and may differ from another sampler's. Look for outliers in the predictors."
+                )
             if np.isfinite(own) and not abs(gap) <= slack and not far.any():
                 raise ValueError(
                     f"MarCo's log-likelihood for {label} differs from the model's own by "

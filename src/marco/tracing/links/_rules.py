@@ -15,6 +15,7 @@ MOVES = frozenset(
 )  # fmt: skip
 SAME = frozenset({"copy", "copy_p", "convert_element_type", "name", "device_put"})
 SOURCES = frozenset({"exp", "exp2", "logistic", "tanh", "erf", "erfc", "pow"})
+_ROUNDING = 2.0**-51
 
 
 class Traced(NamedTuple):
@@ -105,15 +106,24 @@ def _merge(name: str, operands: Sequence[Traced], run: Callable[..., Any]) -> Fr
 def _branches(which: Traced, cases: Sequence[Traced]) -> Fraction | None:
     """A branch on x is harmless if all its cases are one function, as they are in `ndtr`."""
     known = [case.fraction for case in cases if case.fraction is not None]
-    if len(known) < len(cases):
-        return None
     name, sides = which.made
+    if len(known) < len(cases):
+        return _guarded(sides, cases) if name == "eq" else None
     if name == "gt" and sides[1].number == 0:
         # Where w > 0 its absolute value is w, and elsewhere it is −w.
         w = sides[0].array
         if all(_is_absolute(case, one.u, w) for case, one in zip(cases, known, strict=True)):
             known = [known[0].mirrored(w), known[1]._replace(u=w)]
     return known[0] if all(case.equals(known[0]) for case in known) else None
+
+
+def _guarded(sides: Sequence[Traced], cases: Sequence[Traced]) -> Fraction | None:
+    """`where(p == 1, 1 − ε, p)`, as in Bambi's links, is p to within rounding."""
+    (tested, limit), (kept, stand_in) = sides, cases
+    if None in (limit.number, stand_in.number) or not (tested.fraction and kept.fraction):
+        return None
+    is_rounding = math.isclose(limit.number, stand_in.number, abs_tol=_ROUNDING, rel_tol=0)  # type: ignore[arg-type]
+    return kept.fraction if is_rounding and kept.fraction.equals(tested.fraction) else None
 
 
 def _is_absolute(value: Traced, u: Any, w: Any) -> bool:
