@@ -125,11 +125,17 @@ def test_with_nothing_in_y_one_factorisation_serves_every_draw(monkeypatch):
     assert len(calls) == 1
 
 
-def test_the_gradient_follows_the_closed_form(model):
-    y, steps = np.array([-3.0, 0.1]), 1e-5 * np.eye(2)
+@pytest.mark.parametrize(("step", "factorisations"), [(-3.0, 1), (-13.0, 6)])
+def test_the_gradient_takes_differences_only_where_the_inverse_has_lost_its_digits(
+    model, step, factorisations, monkeypatch
+):
+    y, steps = np.array([step, 0.1]), 1e-5 * np.eye(2)
+    calls, factorise = [], _system.System.factorise
+    monkeypatch.setattr(_system.System, "factorise", lambda *a: calls.append(1) or factorise(*a))
     exact = (exact_marginal(*(y + steps).T)[0] - exact_marginal(*(y - steps).T)[0]) / 2e-5
     with jax.enable_x64(True):
-        np.testing.assert_allclose(jax.grad(model.log_marginal)(y), exact, rtol=1e-5)
+        np.testing.assert_allclose(jax.grad(model.log_marginal)(y), exact, rtol=1e-4)
+    assert len(calls) == factorisations
 
 
 def test_draws_where_digits_are_lost_bring_a_warning(model, monkeypatch):

@@ -74,6 +74,29 @@ def compare_with_dense(seed, long, products, weight_a_row):
                 np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "long", "products", "weight_a_row"),
+    [
+        ("general", 2, True, False),
+        ("crossed by index", 0, False, True),
+        pytest.param("crossed by BLAS", 4, True, True, marks=pytest.mark.whole),
+        pytest.param("inline", 0, True, False, marks=pytest.mark.whole),
+    ],
+)
+def test_the_selected_inverse_gives_the_dense_gradient(kind, long, products, weight_a_row):
+    form, y = random_form(0, long, products, weight_a_row)
+    dense, solver = solver_of(form, "dense"), solver_of(form, kind)
+
+    def log_marginal(y):
+        factor = dense.factorise(y)
+        return factor.log_peak() - factor.log_determinant() / 2
+
+    with jax.enable_x64(True):
+        found = jax.grad(solver.tangent, 1)(solver.factorise(y).state, y)
+        np.testing.assert_allclose(found, jax.jit(jax.grad(log_marginal))(y), rtol=1e-7, atol=1e-7)
+
+
 PATTERNS = st.integers(0, 10**6), st.sampled_from([2, 0, 1, 4]), st.booleans(), st.booleans()
 
 

@@ -13,7 +13,7 @@ from marco.core._arguments import check_functions
 from marco.core._model import Labels, Model, PyTree, Readout
 from marco.frontends._selection import sized
 from marco.routes._derivation import Derivation
-from marco.routes._gaussian import build_model
+from marco.routes.gaussian._route import build_model
 from marco.runtime._recipe import Recipe
 from marco.runtime._runtime import working
 from marco.runtime._traces import constants_of, trace_wide
@@ -51,7 +51,7 @@ def from_joint(
         if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
             raise ValueError(f"`log_joint` must return one real number, and returns {result}.")
         _check_indices(trace, x_shapes, y_shapes, y_like)
-        derivation = Derivation(trace, x_shapes, ["`log_joint`"])
+        derivation = Derivation(trace, x_shapes, ["`log_joint`"], perturbs=True)
     lines = [
         "MarCo model, from a joint density",
         f"  marginalised: {sized(x_shapes)}",

@@ -23,7 +23,9 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
         return kernels.warm_up("nuts", target, settings)._replace(reason=reason)
     fit = fit_proposal(target, settings)
     if fit.weights.good:
-        return from_fit(target, settings, fit, f"the fit is good ({fit.weights})")
+        return from_fit(
+            target, settings, fit, f"the fit is good ({fit.weights})", target.steps_a_draw
+        )
     gradient = target.density.gradient if isinstance(target.density, TracedDensity) else "none"
     is_usable = fit.weights.acceptance > BETTER_THAN_DIFFERENCES
     if gradient == "none" or (gradient == "differences" and is_usable):

@@ -67,6 +67,17 @@ def fitted(draws: np.ndarray, gradients: np.ndarray, old: Metric, is_rough: bool
     return _with_notable(scales, directions, (of_x / of_g) ** 0.25)
 
 
+def of_draws(draws: np.ndarray, old: Metric) -> Metric:
+    """From their covariance alone. In a funnel the gradients make the scales far too small."""
+    x = np.concatenate(draws)
+    scales = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), old.scales)
+    if len(scales) > _DENSE or len(x) < _DRAWS_A_DIMENSION * len(scales):
+        return diagonal(scales)
+    x = (x - x.mean(axis=0)) / scales
+    correlation = (x.T @ x + np.eye(len(scales))) / (len(x) + 1)
+    return of_covariance(scales[:, None] * np.linalg.cholesky(correlation))
+
+
 def _eigenvectors(x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As rows, and the roots of their eigenvalues."""
     dim = x.shape[1]

@@ -23,6 +23,7 @@ FIRST_WINDOWS = (8, 12, 20)  # in which the chains may still be on their way
 LAST_WINDOW = 0.07  # of the warm-up: only the step size adapts then
 LEAST_SHARE = 0.3  # of the warm-up, before it may end early
 WELL_MIXED = 0.08  # effective draws for each draw
+MOST_DIVERGING, FEWEST_REJECTIONS = 0.02, 0.04  # shares of the steps in a window
 HEAVY = 3e4  # operations in a value, from which the slower compiler repays its time
 FITTED_NUMBERS = 2**22  # the most coordinates of draws that are kept from a window
 
@@ -32,6 +33,7 @@ class Carry(NamedTuple):
     metric: _metric.Metric
     step_size: Any  # to adapt from, if it is not NaN
     is_frozen: Any
+    caution: Any  # added to the target of the acceptance rate
     tuning: Any
 
 
@@ -60,6 +62,7 @@ class Nuts:
         factor: np.ndarray | None = None,
     ) -> None:
         self._runtime, self._settings, self._dim = target.runtime, settings, target.dim
+        self._acceptance, self._caution = acceptance, 0.0
         positions = target.starts(settings.chains)[0] if starts is None else starts
         state = hmc.HMCState(positions, *target.gradients(positions))
         steepness = np.abs(state.logdensity_grad).mean(axis=0).clip(1, 1e100)
@@ -69,7 +72,7 @@ class Nuts:
         tuning = jax.eval_shape(step_size.init, np.float64(1))
         blank = jax.tree.map(lambda like: ones.astype(like.dtype), tuning)
         metrics = jax.tree.map(lambda part: np.stack([part] * len(ones)), self._metric)
-        carries = Carry(state, metrics, ones * target.dim**-0.25, 0 * ones, blank)
+        carries = Carry(state, metrics, ones * target.dim**-0.25, 0 * ones, 0 * ones, blank)
         step, key = partial(_step, target, step_size), (target.density.name, "nuts", acceptance)
         # Vectorised chains all wait for the longest trajectory, which only an accelerator affords.
         lanes = 1 if self._runtime.on_cpu else target.traced.lanes
@@ -97,20 +100,31 @@ class Nuts:
             y, stats, gradients = self._run(length)
             done += length
             late = np.s_[:, y.shape[1] // 4 :]
-            is_rough = done <= sum(FIRST_WINDOWS[:2])
-            self._metric = _metric.fitted(y[late], gradients[late], self._metric, is_rough)
+            diverging = stats["diverging"][late].mean()
+            is_changed = (
+                done > sum(FIRST_WINDOWS) and diverging > MOST_DIVERGING and self._slow_down()
+            )
+            if self._caution:
+                self._metric = _metric.of_draws(y[late], self._metric)
+            else:
+                is_rough = done <= sum(FIRST_WINDOWS[:2])
+                self._metric = _metric.fitted(y[late], gradients[late], self._metric, is_rough)
             size = np.median(stats["step_size"][late])
-            self._chains.replace(metric=self._metric, step_size=size)
+            self._chains.replace(metric=self._metric, step_size=size, caution=self._caution)
             share = effective_share(
                 probed(y[late]), y[late][..., -8:], stats["lp"][late][..., None]
             )
-            yield Window(
-                done, stats["n_steps"][late].mean(), share, stats["diverging"][late].mean()
-            )
-            if done >= LEAST_SHARE * warmup and share > WELL_MIXED:
+            yield Window(done, stats["n_steps"][late].mean(), share, diverging)
+            if done >= LEAST_SHARE * warmup and share > WELL_MIXED and not is_changed:
                 break
         if last:
             self._run(last)
+
+    def _slow_down(self) -> bool:
+        """Aim at half as many rejections, if there is room for that."""
+        rejections = 1 - self._acceptance - self._caution
+        self._caution += rejections / 2 * (has_room := rejections > FEWEST_REJECTIONS)
+        return has_room
 
     def _run(self, steps: int) -> tuple:
         """The last records, each [chain, step, ...]."""
@@ -143,7 +157,7 @@ def _step(
     target: Target, step_size: StepSize, key: jax.Array, carry: Carry, number: jax.Array
 ) -> tuple[Carry, PyTree]:
     """In coordinates that the metric whitens, with the chain at their origin."""
-    old, metric, restart, is_frozen, tuning = carry
+    old, metric, restart, is_frozen, caution, tuning = carry
     tuning = jax.tree.map(partial(jnp.where, jnp.isnan(restart)), tuning, step_size.init(restart))
     origin, size = jnp.zeros(target.dim), step_size.at(tuning, is_frozen)
     start = hmc.HMCState(origin, old.logdensity, metric.transposed(old.logdensity_grad))
@@ -160,8 +174,8 @@ def _step(
         "n_steps": info.num_integration_steps,
         "energy": info.energy,
     }
-    tuning = step_size.update(tuning, info.acceptance_rate, is_frozen)
-    new = Carry(state, metric, restart * np.nan, is_frozen, tuning)
+    tuning = step_size.update(tuning, info.acceptance_rate - caution, is_frozen)
+    new = Carry(state, metric, restart * np.nan, is_frozen, caution, tuning)
     return new, (state.position, stats, state.logdensity_grad)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from marco.core._keys import Stream
 from marco.core._model import PyTree
 from marco.kernels._density import COSTLY, Density, HostDensity, TracedDensity
+from marco.kernels.modes._mode import Mode
 from marco.runtime._chains import CompiledChains, Step, in_blocks
 from marco.runtime._runtime import Runtime
 
@@ -35,6 +36,19 @@ class Draws(NamedTuple):
     y: np.ndarray  # flat
     stats: dict[str, np.ndarray]
     x: np.ndarray | None = None  # flat, unless it is to be drawn afterwards
+
+
+def thinned(draws: Draws, steps_a_draw: int) -> Draws:
+    """The last of each run of steps. It was accepted if any was, and has their mean rates."""
+
+    def kept(name: str, values: np.ndarray) -> np.ndarray:
+        runs = values.reshape(-1, steps_a_draw)
+        combine: Any = {"accepted": np.any, "n_steps": np.sum}.get(name, np.mean)
+        return runs[:, -1] if name == "lp" else combine(runs, axis=1)
+
+    last = slice(steps_a_draw - 1, None, steps_a_draw)
+    stats = {name: kept(name, values) for name, values in draws.stats.items()}
+    return Draws(draws.y[last], stats, None if draws.x is None else draws.x[last])
 
 
 class Tuned(NamedTuple):
@@ -67,6 +81,8 @@ class Target:
     surrogate: Callable[[jax.Array], jax.Array] | None = None  # a cheap guess at `log_density`
     factorisations: Factorisations | None = None  # a kernel is free to leave them unused
     most_fitted: float = np.inf  # dimensions, for which `auto` tries an independence sampler
+    steps_a_draw: int = 1  # of the independence sampler, where `auto` has chosen it
+    modes: tuple[list[Mode], list[str]] | None = None  # what `find_modes` gave, if it has been run
 
     @property
     def dim(self) -> int:

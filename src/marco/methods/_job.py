@@ -35,6 +35,7 @@ class Report(NamedTuple):
     alternative: str = ""  # what else to try, if the chains have not converged
     refit: Refit | None = None
     x_is_a_chain: bool = False  # and not drawn afresh
+    conditional: "Batches | None" = None  # draws x from what the run has learnt
 
 
 class Sampler(Protocol):
@@ -88,6 +89,7 @@ class Strategy(NamedTuple):
     x_like: PyTree = None  # x's shapes, if the functions are not to be traced for them
     optimises_all: bool = False  # or else programs with little work are compiled quickly
     most_fitted: float = np.inf  # see `Target`
+    value_work: float = np.inf  # of the marginal, in the units of `Costs`
     costs: Costs | None = None  # unless the route is known to be the cheaper
     preferred: Model | None = None  # the same posterior with more in x, for the default call
 

@@ -6,11 +6,14 @@ from marco.core._variables import unflatten
 from marco.kernels import ON_VALUES, warm_up
 from marco.kernels._density import TracedDensity
 from marco.kernels._target import Draws, Target, Tuned, guarded
+from marco.kernels.modes._mode import Mode
 from marco.methods._conditional import conditional_of
 from marco.methods._job import Job, Report
 from marco.methods._reuse import ReusedFactor
 
 FITTED = ("auto", "independence")  # the kernels that search for modes
+# Steps that cost little beside compiling buy nearly independent draws.
+SPARE_WORK, MOST_STEPS_A_DRAW = 3e10, 3
 
 
 class MarginalSampler:
@@ -19,13 +22,16 @@ class MarginalSampler:
     What draws x starts to compile here, which goes on beside the warm-up.
     """
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, modes: tuple[list[Mode], list[str]] | None = None) -> None:
         self._job, self._target = job, None
         self._tuned = Tuned("none", "y is empty", self._stand_still)
         if not job.dim:
             return
         self._target = target = Target(job.marginal(), job.runtime, job.starts)
-        target.most_fitted = job.strategy.most_fitted
+        target.most_fitted, target.modes = job.strategy.most_fitted, modes
+        if not job.strategy.factored:
+            affordable = SPARE_WORK / (job.strategy.value_work * job.total)
+            target.steps_a_draw = int(min(1 + affordable, MOST_STEPS_A_DRAW))
         if (surrogate := job.model.log_surrogate) is not None:
             target.surrogate = guarded(lambda flat: surrogate(unflatten(job.layout.y, flat)))
         is_fitted = job.kernel != "auto" or job.dim <= target.most_fitted

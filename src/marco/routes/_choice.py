@@ -14,8 +14,8 @@ from marco.likelihoods._split import Response, Split
 from marco.routes._counts import Proof, count_model
 from marco.routes._derivation import Derivation
 from marco.routes._frame import Frame
-from marco.routes._gaussian import build_model
 from marco.routes._rowwise import RowwiseProof
+from marco.routes.gaussian._route import build_model
 from marco.tracing._proof import not_quadratic
 
 
@@ -41,7 +41,8 @@ def _gaussian(structure: Structure) -> Plan | Refusal:
     """A normal's scale may only seem to hold x, so such a response is given a try."""
     if any(response.family != "normal" for response in structure.responses):
         return _ELSEWHERE
-    found = or_refusal(partial(Derivation, structure.trace, structure.x_shapes, structure.labels))
+    density = structure.trace, structure.x_shapes, structure.labels
+    found = or_refusal(partial(Derivation, *density, perturbs=True))
     if isinstance(found, Refusal):
         return found
     return lambda frame: build_model(found, *frame(structure.x_shapes))

@@ -10,13 +10,14 @@ import numpy as np
 
 from marco.runtime._host import with_differences
 from marco.solvers._choice import choose
-from marco.solvers._interface import Factor
+from marco.solvers._covariance import covariance_solver
+from marco.solvers._interface import Factor, Solver
 from marco.symbolic._form import Form
 from marco.symbolic._graph import Shape
 from marco.symbolic._polynomial import TooLargeError
 from marco.tracing._guarded import has_solver, primitives_in
 from marco.tracing._interpreter import widened_program
-from marco.tracing._proof import quadratic_form
+from marco.tracing._proof import form_with_dense_maps, quadratic_form
 
 Leaves = Sequence[Any]
 
@@ -30,6 +31,8 @@ class Derivation:
         labels: What to call each term in an error.
         slopes: How many numbers in y a kernel may want derivatives by, if not all.
         form: The trace's quadratic form, if it has been proved already.
+        perturbs: Whether a draw may take more normals than x has elements, as one on the side of
+            the data does. It then is no change of variables.
     """
 
     def __init__(
@@ -39,15 +42,20 @@ class Derivation:
         labels: Sequence[str],
         slopes: int | None = None,
         form: Form | None = None,
+        perturbs: bool = False,
     ) -> None:
         self.x_shapes, self.labels = dict(x_shapes), list(labels)
         sizes = {name: math.prod(shape) for name, shape in x_shapes.items()}
         self.size = sum(sizes.values())
         try:
             with np.errstate(all="ignore"):
-                form = form or quadratic_form(trace, sizes, labels)
+                found = form_with_dense_maps(trace, sizes, labels) if perturbs else None
+                solver = found and covariance_solver(*found)
+                form = (
+                    found[0] if found and solver else form or quadratic_form(trace, sizes, labels)
+                )
             slopes = sum(leaf.size for leaf in form.y) if slopes is None else slopes
-            self.solver = choose(form, slopes).build()
+            self.solver: Solver = solver or choose(form, slopes).build()
             self.changes_variables = form.change is not None
         except TooLargeError as error:
             parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())
@@ -61,7 +69,14 @@ class Derivation:
         def value(y: Leaves) -> jax.Array:
             return self.log_integral(self.solver.factorise(*y))
 
-        return (with_differences(value) if self.solver.restore else value)(y)
+        def with_gradient(y: Leaves) -> tuple[jax.Array, Leaves]:
+            factor, tangent = self.solver.factorise(*y), self.solver.tangent
+            assert tangent is not None
+            return self.log_integral(factor), jax.grad(lambda y: tangent(factor.state, *y))(y)
+
+        if not self.solver.outside_jax:
+            return value(y)
+        return with_differences(value, with_gradient if self.solver.tangent else None)(y)
 
     def log_integral(self, factor: Factor) -> jax.Array:
         """The log marginal, from the factorisation at its y."""

@@ -1,19 +1,27 @@
 """The direct route: nothing is integrated out, so y is everything and x is empty."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from marco.core._model import Model, PyTree
+from marco.kernels._density import TracedDensity
 from marco.methods._job import Strategy
 from marco.routes._frame import Frame
 from marco.runtime._precision import density_in_double
 from marco.symbolic._graph import Node, program
+from marco.tracing._work import gradient_work
 
 # Beyond this, a joint density is seldom so near to a Gaussian that a fitted proposal serves.
 _MOST_FITTED = 40
+_VALUES = 10  # in the time of one gradient, as values come in batches
+_DIFFERENCES_DIM, _DIFFERENCES_WORK = (
+    12,
+    3e8,
+)  # a search by them is quicker than compiling a gradient
 
 
 def direct_model(sites: Sequence[Node], terms: Sequence[Node], frame: Frame) -> Model:
@@ -27,6 +35,9 @@ def direct_model(sites: Sequence[Node], terms: Sequence[Node], frame: Frame) -> 
     def log_marginal(y: PyTree) -> jax.Array:
         return marginal([], frame.y_leaves(y))
 
-    strategy = Strategy(x_like={}, most_fitted=_MOST_FITTED)
+    work = gradient_work(terms)
+    by_differences = frame.dim <= _DIFFERENCES_DIM and frame.dim * work <= _DIFFERENCES_WORK
+    density = partial(TracedDensity, by_differences=by_differences)
+    strategy = Strategy(density, x_like={}, most_fitted=_MOST_FITTED, value_work=work / _VALUES)
     lines, attrs = ["route: direct. The chains move every site."], {"route": "direct"}
     return frame.model(log_joint, log_marginal, lambda key, y: {}, strategy, lines, attrs)

@@ -14,8 +14,8 @@ from marco.likelihoods._interface import Leaves
 from marco.likelihoods._split import Split
 from marco.methods._job import Derived, Strategy
 from marco.routes._derivation import Derivation
-from marco.routes._gaussian import checked_leaves, stacked_rows
 from marco.routes._properness import Checks
+from marco.routes.gaussian._route import checked_leaves, stacked_rows
 from marco.runtime._precision import density_in_double
 
 _STEEP = 300.0  # a change in η for one unit of y

@@ -14,16 +14,17 @@ def measure(derivation: Derivation, y: Leaves, noise: jax.Array) -> tuple:
     factor = derivation.solver.factorise(*y)
     x = factor.draw(noise)
     terms = derivation.terms(*derivation.unpack(jnp.where(jnp.isfinite(x), x, 1.0)), *y)
-    return terms, factor.log_peak(), factor.workings(noise)
+    fall = factor.fall(noise) if factor.fall else jnp.sum(derivation.solver.live * noise**2) / 2
+    return terms, factor.log_peak() - fall, factor.workings(noise)
 
 
 class Probe:
-    def __init__(self, derivation: Derivation, y: np.ndarray, noise: np.ndarray, measured: Any):
-        terms, peak, workings = measured
+    def __init__(self, derivation: Derivation, y: np.ndarray, measured: Any) -> None:
+        terms, expected, workings = measured
         self.y, self.terms = y, np.array(terms)
         self.factor = derivation.solver.examine(workings)
         # log p(x, y) by the user's own computation, less log p(y) + log p(x | y), at a draw.
-        self.gap = float(self.terms.sum() - peak + np.sum(noise[derivation.solver.live] ** 2) / 2)
+        self.gap = float(self.terms.sum() - expected)
         self._slack = 1e-6 * (derivation.size + np.abs(self.terms).sum())
 
     @property

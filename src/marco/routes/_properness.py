@@ -107,7 +107,7 @@ class Checks:
 
     def _probe(self, y: np.ndarray) -> Probe:
         measured = jax.tree.map(np.asarray, self._measure.result()(self._leaves(y), self._noise))
-        return Probe(self._derivation, y, self._noise, measured)
+        return Probe(self._derivation, y, measured)
 
     def _leaves(self, y: np.ndarray) -> list[np.ndarray]:
         ends = np.cumsum([math.prod(shape) for shape in self._shapes], dtype=int)

@@ -122,8 +122,14 @@ def recycle_large_buffers() -> None:
     np.empty(2**25 - 2**16, np.uint8)
 
 
-def with_differences(function: Callable[[PyTree], jax.Array]) -> Callable[[PyTree], jax.Array]:
-    """A scalar function whose gradient is by central differences, at two values a coordinate."""
+def with_differences(
+    function: Callable[[PyTree], jax.Array],
+    exact: Callable[[PyTree], tuple[jax.Array, PyTree]] | None = None,
+) -> Callable[[PyTree], jax.Array]:
+    """A scalar function whose gradient is by central differences, at two values a coordinate.
+
+    `exact` gives the value and the gradient, and is believed unless only that is not finite.
+    """
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
@@ -135,8 +141,17 @@ def with_differences(function: Callable[[PyTree], jax.Array]) -> Callable[[PyTre
             moved = jnp.arange(flat.size) == (number - 1) // 2
             return wrapped(unravel(flat + moved * jnp.where(number % 2, STEP, -STEP)))
 
-        values = jax.lax.map(value, jnp.arange(2 * flat.size + 1))
-        gradient = (values[1::2] - values[2::2]) / (2 * STEP)
-        return values[0], gradient @ ravel_pytree(tangents[0])[0]
+        def differences() -> tuple[jax.Array, jax.Array]:
+            values = jax.lax.map(value, jnp.arange(2 * flat.size + 1))
+            return values[0], (values[1::2] - values[2::2]) / (2 * STEP)
+
+        if exact is None:
+            here, gradient = differences()
+        else:
+            here, gradient = exact(arguments[0])
+            found = here, ravel_pytree(gradient)[0]
+            has_failed = jnp.isfinite(here) & ~jnp.isfinite(found[1]).all()
+            here, gradient = jax.lax.cond(has_failed, differences, lambda: found)
+        return here, gradient @ ravel_pytree(tangents[0])[0]
 
     return wrapped

@@ -49,7 +49,7 @@ def drive(job: Job, storage: Storage) -> Run | Refit:
         return report
     if job.layout.x_variables and not has_x:
         with runtime.phase("conditional"):
-            _draw_x(job, y, storage)
+            _draw_x(job, y, storage, report.conditional)
     rows = read_y(as_rows(y))
     return Run(y, {n: a.reshape(y.shape[:2] + a.shape[1:]) for n, a in rows.items()}, stats, report)
 
@@ -134,7 +134,7 @@ def _checked(
     return report._replace(warnings=report.warnings + warnings)
 
 
-def _draw_x(job: Job, y: np.ndarray, storage: Storage) -> None:
+def _draw_x(job: Job, y: np.ndarray, storage: Storage, own: Batches | None) -> None:
     """MarCo draws a fresh x at every step, and one-block only where y has moved."""
     fresh = np.ones(y.shape[:2], bool)
     if job.method == "oneblock" and job.dim:
@@ -160,7 +160,7 @@ def _draw_x(job: Job, y: np.ndarray, storage: Storage) -> None:
     with job.runtime.bar("drawing x", job.total) as bar:
         if job.stepwise:
             return draw_stepwise(job, y, fresh, store)
-        conditional = _ready(job, conditional_of(job))
+        conditional = _ready(job, own or conditional_of(job))
         job.runtime.map(draw_batch, range(0, len(rows), conditional.rows))
 
 

@@ -1,6 +1,5 @@
 """A solver for a form in other variables than x, made to take and give x itself."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -49,5 +48,14 @@ def in_terms_of_x(form: Form, solver: Solver) -> Solver:
     def factorise(*y: jax.Array) -> Factor:
         return changed(solver.factorise(*y), y)
 
-    restorer: Callable[..., Factor] | None = restore if solver.restore else None
-    return solver._replace(factorise=factorise, restore=restorer, pivots=None)
+    def tangent(state: Any, *y: jax.Array) -> jax.Array:
+        assert solver.tangent is not None
+        return solver.tangent(state, *y) + numbers(*y)[2]
+
+    return solver._replace(
+        factorise=factorise,
+        restore=restore if solver.restore else None,
+        tangent=tangent if solver.tangent else None,
+        pivots=None,
+        perturbation=None,
+    )

@@ -11,9 +11,13 @@ Action = Callable[[np.ndarray], np.ndarray]  # a linear map, applied to each col
 
 class Iterate(NamedTuple):
     x: np.ndarray
-    converged: bool
+    solved: np.ndarray  # for each column
     steps: int
     lowest: float  # the estimate of θ, under the "energy" norm
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.solved.all())
 
 
 def dots(one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -60,7 +64,7 @@ def conjugate_gradients(
             lowest = min(lowest, _lowest_ritz(lengths, turns))
     if norm == "energy" and not done.all():
         lowest = min(lowest, _lowest_ritz(lengths, turns))
-    return Iterate(x, bool(done.all()), len(lengths), lowest)
+    return Iterate(x, done, len(lengths), lowest)
 
 
 def _quotient(above: np.ndarray, below: np.ndarray) -> np.ndarray:

@@ -1,10 +1,13 @@
 """What a solver offers. P is the conditional precision of x, as one flat vector, given y."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import jax
 import numpy as np
+
+if TYPE_CHECKING:
+    from marco.solvers._perturbation import Perturbation
 
 _NEGATIVE = -1e-7  # a curvature above this may be rounding error
 
@@ -18,6 +21,8 @@ class Factor(NamedTuple):
     draw: Callable[[jax.Array], jax.Array]  # standard normals -> x. Zeros give the mean.
     workings: Callable[[jax.Array], Any]  # the same normals -> the arrays that `examine` reads
     state: Any = None  # the arrays that `restore` reads
+    # The same normals -> how far below the peak that draw is, if not by half their sum of squares.
+    fall: Callable[[jax.Array], jax.Array] | None = None
 
 
 class Flaw(NamedTuple):
@@ -63,11 +68,16 @@ class Solver(NamedTuple):
     work: float  # roughly the operations in one factorisation
     factorise: Callable[..., Factor]  # from y's leaves
     examine: Callable[[Any], Examination]
-    # (state, y's leaves) -> the factor again. A solver that has this works outside JAX, which
-    # can differentiate its factors by the argument of `solve` or `draw`, and not by y.
+    # (state, y's leaves) -> the factor again
     restore: Callable[..., Factor] | None = None
     # For each normal, an element of x that it moves, or -1. It moves none independent of that.
     pivots: np.ndarray | None = None
+    # JAX can then differentiate a factor by the argument of `solve` or `draw`, and not by y.
+    outside_jax: bool = False
+    # (state, y's leaves) -> a number with the log marginal's gradient by y, or with NaN for that
+    # where it would be inaccurate. Only a solver outside JAX needs it.
+    tangent: Callable[..., jax.Array] | None = None
+    perturbation: Callable[[], "Perturbation"] | None = None
 
 
 class Plan(NamedTuple):

@@ -32,3 +32,13 @@ class Form(NamedTuple):
     atoms: Atoms
     y: list[Node]  # the arguments that the atoms depend on
     change: Change | None = None  # if the rows are not in terms of x itself
+
+
+class DenseMap(NamedTuple):
+    """Variables that stand for a square matrix, or its inverse, times an affine vector."""
+
+    factor: Node
+    covariance: Node  # factor factorᵀ, in its lower triangle
+    inverts: bool
+    argument: Polynomial
+    result: np.ndarray  # the variables

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from marco.core._arguments import listed
-from marco.core._refusal import Refusal, RefusalError
-from marco.symbolic._form import Form
+from marco.core._refusal import Refusal, RefusalError, or_refusal
+from marco.symbolic._form import DenseMap, Form
 from marco.symbolic._graph import Node
 from marco.symbolic._polynomial import Polynomial, collect, concatenate, numbers
 from marco.tracing._algebra import OBSTACLE, Algebra
 from marco.tracing._definitions import resolve
+from marco.tracing._dense_maps import DenseMapInterpreter, has_dense_covariance
 from marco.tracing._interpreter import Interpreter, arguments_of
 
 _CURE = (
@@ -22,7 +23,29 @@ _CURE = (
 
 def quadratic_form(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) -> Form:
     """`trace` maps the parts of x and then y's leaves to scalar terms, which `labels` name."""
-    algebra, y, terms = _run(trace, parts, labels)
+    return _form(*_run(trace, parts, labels, Interpreter()), parts)
+
+
+def form_with_dense_maps(
+    trace: Any, parts: Mapping[str, int], labels: Sequence[str]
+) -> tuple[Form, list[DenseMap]] | None:
+    """The rows are in x and in the maps' results. None if nothing of that kind can be proved."""
+    if not has_dense_covariance(trace):
+        return None
+
+    def prove() -> Form | None:
+        algebra, y, terms = _run(trace, parts, labels, interpreter)
+        return None if algebra.definitions else _form(algebra, y, terms, parts)
+
+    interpreter = DenseMapInterpreter()
+    if not isinstance(form := or_refusal(prove), Form):
+        return None
+    return form, [one for one in interpreter.maps if np.isin(one.result, form.rows.variable).any()]
+
+
+def _form(
+    algebra: Algebra, y: list[Node], terms: dict[str, Polynomial], parts: Mapping[str, int]
+) -> Form:
     for label, term in terms.items():
         _refuse_if_not_quadratic(algebra, label, term)
     total = concatenate(list(terms.values())).sum_into(np.zeros(len(terms), np.int64), 1)
@@ -67,14 +90,14 @@ def quadratic_form(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) 
 
 
 def not_quadratic(trace: Any, parts: Mapping[str, int], labels: Sequence[str]) -> list[str]:
-    algebra, _, terms = _run(trace, parts, labels)
+    algebra, _, terms = _run(trace, parts, labels, Interpreter())
     return [label for label, term in terms.items() if (algebra.degree(term) == OBSTACLE).any()]
 
 
 def _run(
-    trace: Any, parts: Mapping[str, int], labels: Sequence[str]
+    trace: Any, parts: Mapping[str, int], labels: Sequence[str], interpreter: Interpreter
 ) -> tuple[Algebra, list[Node], dict[str, Polynomial]]:
-    interpreter, y = Interpreter(), arguments_of(trace)[len(parts) :]
+    y = arguments_of(trace)[len(parts) :]
     algebra = interpreter.values.algebra
     x = [algebra.declare(name, size) for name, size in parts.items()]
     results = map(interpreter.values.expand, interpreter.run(trace, [*x, *y]))

@@ -24,7 +24,8 @@ MODE = Mode(CENTRE, -3.0 * SHAPE, np.eye(3) / np.sqrt(SHAPE), settled=True)
 def test_it_is_accurate_within_its_ball_and_is_not_used_beyond():
     series = fit_accurately(log_gammas, MODE)
     points = MODE.place(3 * np.random.default_rng(1).standard_normal((10_000, 3)))
-    inside = stats.chi2.sf(np.sum(MODE.whiten(points) ** 2, axis=1), 3) > 1e-6
+    inside = np.isfinite(series(points))
+    assert inside[stats.chi2.sf(2 * (MODE.value - log_gammas(points)), 3) > 1e-4].all()
     errors = series.values(log_gammas, points) - log_gammas(points)
     assert 5000 < inside.sum() < 9000
     assert 0 < np.abs(errors[inside]).max() < ACCURACY
@@ -63,8 +64,8 @@ def errors_of_the_chain(case, result):
 @pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("spoilt", [False, pytest.param(True, marks=pytest.mark.whole)])
 def test_the_chain_is_within_the_tolerance_even_if_the_polynomial_was_not(spoilt, monkeypatch):
-    def fit_badly(values, mode):
-        series = fit_accurately(values, mode)
+    def fit_badly(values, mode, most):
+        series = fit_accurately(values, mode, most=most)
         series.coefficients[1:] *= 1.02
         return series
 

@@ -7,7 +7,7 @@ comparison of weights is serial. The chain is exact for any q; a poor q only mak
 import numpy as np
 
 from marco.core._keys import Stream
-from marco.kernels._target import ASKED_FOR, Draws, Settings, Target, Tuned
+from marco.kernels._target import ASKED_FOR, Draws, Settings, Target, Tuned, thinned
 from marco.kernels.independence import _proposal
 from marco.kernels.independence._acceptance import decide
 from marco.kernels.independence._pilot import MOST_DIMENSIONS, ProposalFit, fit_proposal
@@ -30,8 +30,11 @@ def warm_up(target: Target, settings: Settings) -> Tuned:
     return from_fit(target, settings, fit, f"{ASKED_FOR} ({fit.weights})")
 
 
-def from_fit(target: Target, settings: Settings, fit: ProposalFit, reason: str) -> Tuned:
-    chains = IndependenceChains(target, settings, fit)
+def from_fit(
+    target: Target, settings: Settings, fit: ProposalFit, reason: str, steps_a_draw: int = 1
+) -> Tuned:
+    chains = IndependenceChains(target, settings, fit, steps_a_draw=steps_a_draw)
+    reason += f", and each draw is {steps_a_draw} steps on" * (steps_a_draw > 1)
     return Tuned("independence", reason, chains.advance, chains.review)
 
 
@@ -39,9 +42,15 @@ class IndependenceChains:
     """Proposals are drawn a segment at a time, so the draws do not depend on the blocks."""
 
     def __init__(
-        self, target: Target, settings: Settings, fit: ProposalFit, numbers: int = SEGMENT_NUMBERS
+        self,
+        target: Target,
+        settings: Settings,
+        fit: ProposalFit,
+        numbers: int = SEGMENT_NUMBERS,
+        steps_a_draw: int = 1,
     ) -> None:
-        self._longest = max(numbers // (settings.chains * target.dim), 1)
+        self._longest = max(numbers // (settings.chains * target.dim * steps_a_draw), 1)
+        self._steps_a_draw = steps_a_draw
         self._target, self._fit, self._chains = target, fit, settings.chains
         self._rng, self._left = np.random.default_rng([settings.seed, Stream.CHAIN]), settings.draws
         positions = fit.modes[0].place(fit.starts)
@@ -56,6 +65,7 @@ class IndependenceChains:
         if not len(self._segment[0]):
             self._segment = self._propose()
         steps = max(steps, TASKS_A_CORE * self._target.runtime.workers // self._chains)
+        steps *= self._steps_a_draw
         positions, log_proposal, log_uniform = (part[:steps] for part in self._segment)
         self._segment = [part[steps:] for part in self._segment]
         if self._prefetching:
@@ -68,16 +78,18 @@ class IndependenceChains:
         path = list(map(decisions.path, self._state, (positions, values, weights)))
         self._state = [part[-1] for part in path]
         stats = {"acceptance_rate": decisions.rate, "accepted": decisions.accepted, "lp": path[1]}
-        return [
+        found = (
             Draws(path[0][:, i], {name: s[:, i] for name, s in stats.items()}, x[i] if x else None)
             for i in range(self._chains)
-        ]
+        )
+        return [thinned(draws, self._steps_a_draw) for draws in found]
 
     def _propose(self) -> list[np.ndarray]:
         """Positions, their log densities under q, and log uniforms, each [step, chain, ...]."""
         fit, chains = self._fit, self._chains
         steps = min(self._longest, self._left)
         self._left -= steps
+        steps *= self._steps_a_draw
         z = _proposal.draw(fit.proposal, self._rng, steps * chains)
         return [
             fit.modes[0].place(z).reshape(steps, chains, -1),

@@ -41,7 +41,7 @@ class ProposalFit(NamedTuple):
 def fit_proposal(target: Target, settings: Settings) -> ProposalFit:
     rng = np.random.default_rng([settings.seed, Stream.PILOT])
     with target.runtime.counting("warm-up: searching for modes"):
-        modes, warnings = find_modes(target, settings, rng)
+        modes, warnings = target.modes or find_modes(target, settings, rng)
     if target.costly:
         modes[0] = _profiles.widest_first(modes[0])
     # The pilot visits absurd points, and copes with them.

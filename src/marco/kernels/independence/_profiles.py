@@ -35,11 +35,11 @@ class Profiles(NamedTuple):
         return self.table.quantile(rng.random((len(self.mean), count))).T
 
 
-def widest_first(mode: Mode) -> Mode:
+def widest_first(mode: Mode, slight_tilt: float = SLIGHT_TILT) -> Mode:
     """The same shape, with axes along which no wider coordinate moves than their own."""
     order = np.argsort(-np.linalg.norm(mode.factor, axis=1), kind="stable")
     factor = np.linalg.qr(mode.factor[order].T).R.T
-    factor[np.abs(factor) < SLIGHT_TILT * np.abs(np.diag(factor))[:, None]] = 0.0
+    factor[np.abs(factor) < slight_tilt * np.abs(np.diag(factor))[:, None]] = 0.0
     return mode._replace(factor=factor[np.argsort(order)])
 
 

@@ -10,6 +10,7 @@ from marco.kernels.modes._mode import Mode
 
 STEPS = 40
 MOST_FAILURES = 2  # steps that gain nothing, in a climb after the first: its values are noisy
+MOST_EDGES = 12  # steps whose differences leave the support
 FIRST_WIDTH, FIRST_REACH = 0.1, 1.0  # in `units`: mostly y's own, which are mostly logarithms
 MOST_WIDENING = 3.0
 BOTH_DIAGONALS = 6  # up to this many dimensions
@@ -22,13 +23,15 @@ def ascend(
     evaluate: Values, point: np.ndarray, value: float, known: list[Mode], units: np.ndarray
 ) -> Mode | None:
     """It stops unsettled near a known mode."""
-    frame, reach, failures = FIRST_WIDTH * np.diag(units), FIRST_REACH, 0
-    for _ in range(STEPS):
+    frame, reach, failures, edges = FIRST_WIDTH * np.diag(units), FIRST_REACH, 0, 0
+    for _ in range(STEPS if np.isfinite(value) else 0):
         for mode in known:
             if np.linalg.norm(mode.whiten(point)) < NEAR:
                 return Mode(point, value, frame, settled=False)
         gradient, curvature = _shape(evaluate, point, value, frame)
         if not np.isfinite(curvature).all():
+            if (edges := edges + 1) > MOST_EDGES:
+                break
             frame = frame / 4
             continue
         eigenvalues, axes = np.linalg.eigh(curvature)

@@ -9,6 +9,7 @@ from marco.kernels.modes._quasi_newton import climb, survey
 
 DIP = 0.05  # a shallower valley in the log density does not part two modes
 PATH = np.array([0.01, 0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 0.99])[:, None]
+THREADED = 5e6
 NEIGHBOURS = 3  # the nearest modes, to which a path is tried
 
 
@@ -34,7 +35,9 @@ class Summits:
                     self.modes += [found] * found.settled
             return
         best = self.heaviest[0]
-        ends = target.runtime.map(lambda start: climb(target, start, best.factor, best), starts)
+        # With cheap values a climb is mostly Python, and threads would only wait for each other.
+        each = target.runtime.map if target.density.cost > THREADED else map
+        ends = each(lambda start: climb(target, start, best.factor, best), starts)
         for end, value in sorted(ends, key=lambda pair: -pair[1]):
             if value == -np.inf or self._credit(end, value):
                 continue

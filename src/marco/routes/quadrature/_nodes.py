@@ -21,8 +21,8 @@ LADDERS = {
     2: (5, 7, 9, 11, 13, 17, 21, 27, 35, 45, 57, 73),
     3: (5, 7, 9, 11, 13, 15, 19, 23, 29),
 }
-_GENEROUS = {1: 25, 2: 17, 3: 9}  # the least, as far as it costs under `FREE_WORK`
-FREE_WORK = 30_000  # rows × nodes
+_GENEROUS = {1: 25, 2: 17, 3: 9}  # the least, as far as it costs under `_FREE_WORK`
+_FREE_WORK = 30_000  # rows × nodes
 _MEASURED = 0.8 * TOLERANCE  # the finer rule has an error too
 _FORESEEN = 0.6 * TOLERANCE  # the draws may reach further than the points that are tried
 _DROP = 8.0  # those points are this far down the log density: 4 sd, for a Gaussian
@@ -39,7 +39,7 @@ class Nodes:
         self._integrate, self._ladder = integrate, LADDERS[effects]
         self.rule = cache(lambda nodes: rule(nodes, effects, room(effects)))
         free = [
-            n for n in self._ladder if n <= _GENEROUS[effects] and rows * n**effects <= FREE_WORK
+            n for n in self._ladder if n <= _GENEROUS[effects] and rows * n**effects <= _FREE_WORK
         ]
         self.fewest = max(free, default=self._ladder[0])
 

@@ -15,13 +15,14 @@ from marco.kernels._density import COSTLY, TracedDensity
 from marco.likelihoods._split import Leaves, Split
 from marco.methods._cheaper import marginal_costs
 from marco.methods._job import Refit, Strategy
+from marco.routes._axes import Values
 from marco.routes._derivation import Derivation
 from marco.routes._frame import Frame
-from marco.routes._polynomial import Values, fit_accurately
+from marco.routes._polynomial import MOST_VALUES, fit_accurately
 from marco.routes.quadrature import _rejection
 from marco.routes.quadrature._groups import lay_out
 from marco.routes.quadrature._integrand import integrand, position
-from marco.routes.quadrature._nodes import FREE_WORK, TOLERANCE, Nodes, room
+from marco.routes.quadrature._nodes import TOLERANCE, Nodes, room
 from marco.routes.quadrature._rules import Rule, integrate, rule
 from marco.runtime._batching import put_row
 from marco.runtime._host import with_differences
@@ -30,8 +31,11 @@ from marco.runtime._runtime import Runtime
 
 _DIFFERENCES_DIM = 12  # up to here, a fit by differences is quicker than compiling a gradient
 _POINTS_A_CALL = 32
+_COSTLY_CELLS = 5000  # rows × nodes, from which a value takes a tenth of a millisecond
+_CELLS_A_VALUE, _FEW_VALUES = 100, 130  # the budget for a polynomial grows with what it would save
+_OUTSIDE = 0.03  # of the proposals need a value, beside a polynomial
 _NODE_COST = 30  # operations for a row at a node
-_NODE_WORK, _GRADIENT = 300, 4  # the same as a solver counts its `work`; and a gradient, in values
+_NODE_WORK, _GRADIENT = 1100, 4  # the same as a solver counts its `work`; and a gradient, in values
 
 
 class Quadrature:
@@ -53,7 +57,7 @@ class Quadrature:
         def value(y: Leaves) -> jax.Array:
             return self.integrate(y, rule(nodes, self.effects))[0]
 
-        return (with_differences(value) if self.gaussian.solver.restore else value)(y)
+        return (with_differences(value) if self.gaussian.solver.outside_jax else value)(y)
 
     def conditional(self, halves: jax.Array, y: Leaves) -> list[jax.Array]:
         """A draw of x. The key comes as four 16-bit numbers, which any float can carry."""
@@ -127,8 +131,11 @@ def quadrature_model(
             return otherwise("no rule was accurate enough where a first run's draws lay")
         marginal = density_in_double(partial(quadrature.log_marginal, nodes))
         values: Values = partial(ladder.values, nodes)
-        costly = split.rows * nodes**effects > FREE_WORK
-        series = fit_accurately(values, mode) if may_fit and costly and frame.dim else None
+        costly = (cells := split.rows * nodes**effects) > _COSTLY_CELLS
+        most = np.clip(cells / _CELLS_A_VALUE, _FEW_VALUES, MOST_VALUES)
+        series = (
+            fit_accurately(values, mode, most=most) if may_fit and costly and frame.dim else None
+        )
         if series is not None:
             values = partial(series.values, values)
 
@@ -159,15 +166,17 @@ def quadrature_model(
         if series is not None:
             lines.append(f"near the mode, a polynomial of degree {series.degree} stands in for it")
         attrs = {"route": "quadrature", "nodes": nodes}
-        work = _NODE_WORK * split.rows * nodes**effects
+        work = _NODE_WORK * cells
         density = partial(
             TracedDensity,
-            cost=COSTLY if costly and runtime.on_cpu else _NODE_COST * split.rows * nodes**effects,
+            cost=COSTLY if costly and runtime.on_cpu else _NODE_COST * cells,
             by_differences=frame.dim <= _DIFFERENCES_DIM,
             compiled=values if runtime.on_cpu else None,
         )
         costs = marginal_costs(frame.dim, _GRADIENT * work, frame.gradient_work)
-        strategy = Strategy(density, check, costs=costs)
+        strategy = Strategy(
+            density, check, value_work=work * (_OUTSIDE if series else 1), costs=costs
+        )
         return frame.model(
             split.log_joint, log_marginal, sample_conditional, strategy, lines, attrs
         )

@@ -42,7 +42,12 @@ def transport_model(
 
     @cache
     def model(interweaves: bool) -> Model:
-        sampler = partial(sampler_for, transport, None if interweaves else partial(model, True))
+        sampler = partial(
+            sampler_for,
+            transport,
+            frame.gradient_work,
+            None if interweaves else partial(model, True),
+        )
         strategy = Strategy(check=checks.at_draws, sampler=sampler, x_like=frame.x_like)
         strategy = strategy._replace(costs=costs if is_open and not interweaves else None)
         return frame.model(split.log_joint, _no_marginal, _no_conditional, strategy, lines, attrs)

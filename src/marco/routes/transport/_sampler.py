@@ -11,7 +11,7 @@ from marco.core._model import Model
 from marco.core._variables import as_rows, named, unflatten
 from marco.diagnostics import diagnose
 from marco.kernels._density import HostDensity
-from marco.kernels._target import Draws, Target
+from marco.kernels._target import Draws, Target, thinned
 from marco.kernels._trial import effective_share
 from marco.kernels.modes._mode import Mode
 from marco.kernels.modes._search import find_modes
@@ -33,20 +33,26 @@ _FEW_STARTS = 8
 _SEARCH = 100  # Newton steps for each pair of coordinates of y, beside a share of the run
 _TRIAL_WINDOWS, _TRIAL_STEPS = 3, 300  # since the chains arrived; and at most, of each chain
 _STEP_WORK = 1e7  # on the host
+_SPARE_WORK = 2e12
 
 Interweaving = Callable[[], Model] | None  # gives the model that does, unless this is that model
 
 
-def sampler_for(transport: TransportMap, interweaving: Interweaving, job: Job) -> Sampler:
+def sampler_for(
+    transport: TransportMap, gradient: float, interweaving: Interweaving, job: Job
+) -> Sampler:
+    """`gradient` is the work of the joint density's."""
     if job.method == "joint":
         return JointSampler(job, from_starts=True)
     _check_request(job.method, job.kernel)
-    return TransportSampler(transport, interweaving, job)
+    return TransportSampler(transport, gradient, interweaving, job)
 
 
 class TransportSampler:
-    def __init__(self, transport: TransportMap, interweaving: Interweaving, job: Job) -> None:
-        self._transport, self._interweaving = transport, interweaving
+    def __init__(
+        self, transport: TransportMap, gradient: float, interweaving: Interweaving, job: Job
+    ) -> None:
+        self._transport, self._gradient, self._interweaving = transport, gradient, interweaving
         self._job, self._left = job, job.settings.draws
         self._extremes: list[np.ndarray] = []  # the least and the greatest of x
         self._program = StepProgram(transport, job.runtime, job.dim, job.total)
@@ -67,8 +73,7 @@ class TransportSampler:
             steps += len(windows[0].y)
             y, x = (np.stack([getattr(one, name) for one in windows]) for name in "yx")
             leapfrogs = np.mean([one.stats["n_steps"] for one in windows])
-            assert job.strategy.costs is not None
-            costs = self._tuning.expansions.steps, float(leapfrogs), job.strategy.costs.gradient
+            costs = self._tuning.expansions.steps, float(leapfrogs), self._gradient
             step = _step_work(self._transport, *costs), effective_share(y, x)
             if settled >= _TRIAL_WINDOWS or steps >= _TRIAL_STEPS:
                 break
@@ -100,14 +105,22 @@ class TransportSampler:
         length = np.clip(_BLOCK_NUMBERS // self._transport.derivation.size, 1, _MOST_BLOCK)
         steps = int(min(length, self._left))
         self._left -= steps
+        steps *= self._steps_a_draw
         found = self._job.runtime.map(lambda c: c.advance(self._tuning, steps), self._chains)
         if not self._transport.split.log_concave:
             self._extremes += [end(one.x, axis=0) for one in found for end in (np.min, np.max)]
             self._extremes = [np.min(self._extremes, axis=0), np.max(self._extremes, axis=0)]
-        return [Draws(stretch.y, stretch.stats, stretch.x) for stretch in found]
+        return [thinned(Draws(one.y, one.stats, one.x), self._steps_a_draw) for one in found]
+
+    @cached_property
+    def _steps_a_draw(self) -> int:
+        """Two, where that costs less than compiling and warm-up have."""
+        work = _step_work(self._transport, self._tuning.expansions.steps, 2, self._gradient)
+        return 2 if self._job.dim and work * self._job.total < _SPARE_WORK else 1
 
     def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
         reason = "x cannot be integrated out, so it moves through a Gaussian approximation"
+        reason += ", two steps to a draw" * (self._steps_a_draw == 2)
         if self._tuning.interweaves:
             reason += ", and y also makes non-centred moves, as a first run left a tail unexplored"
         # Where rows are not concave, Laplace's values are noisy, and show modes among the draws.

@@ -1,7 +1,7 @@
 """A `System` as a `Solver`: its factorisations and solves, called from JAX programs."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -11,11 +11,17 @@ from jax.custom_batching import sequential_vmap
 
 from marco.runtime._host import on_host, recycle_large_buffers
 from marco.solvers._interface import Factor, Solver
+from marco.solvers._perturbation import Perturbation
 from marco.solvers.sparse import _inline
 from marco.solvers.sparse._curvature import Curvature
+from marco.solvers.sparse._gradient import Gradient
+from marco.solvers.sparse._inverse import Inverse, solve_cost
 from marco.solvers.sparse._system import State, System
 from marco.symbolic._form import Form
 from marco.symbolic._graph import program
+
+# BLAS makes so many operations meanwhile, given that a y far out takes the slower way, by QR.
+_SLOWNESS = 40
 
 
 def sparse_solver(form: Form, system: System) -> Solver:
@@ -61,15 +67,42 @@ def sparse_solver(form: Form, system: System) -> Solver:
     def factorise(*y: jax.Array) -> Factor:
         return restore(numeric(inputs(*y)[0]), *y)
 
-    # As many as BLAS would make meanwhile, given that a y far out takes the slower way, by QR.
-    work = 40 * (system.engine.work + 300 * size + 50 * system.rows.sums.nnz)
+    work = _SLOWNESS * (system.engine.work + 300 * size + 50 * system.rows.sums.nnz)
     long = np.count_nonzero(system.rows.long)
     structure = system.engine.structure + f", with a correction of rank {long}" * bool(long)
 
     def examine(workings: tuple) -> Curvature:
         return Curvature(system, *workings)
 
-    return Solver("sparse", structure, np.ones(size, bool), work, factorise, examine, restore)
+    gradient = Gradient(system)
+    by_atoms = on_host(gradient, _doubles(system.rows.atoms.shape))
+
+    def tangent(state: State, *y: jax.Array) -> jax.Array:
+        atoms, constant = inputs(*y)
+        return constant + by_atoms(*jax.lax.stop_gradient((state, atoms))) @ atoms
+
+    def invert(atoms: np.ndarray) -> tuple[Inverse, np.ndarray] | None:
+        state = system.factorise(atoms)
+        is_accurate = state is not None and state.loss <= system.harmless_loss
+        return (Inverse(system, state.root), state.mean) if state and is_accurate else None
+
+    @cache
+    def perturbation() -> Perturbation:
+        costs = work / _SLOWNESS, solve_cost(system.triangle)
+        return Perturbation(system.rows, lambda *y: inputs(*y)[0], invert, costs)
+
+    return Solver(
+        "sparse",
+        structure,
+        np.ones(size, bool),
+        work,
+        factorise,
+        examine,
+        restore,
+        outside_jax=True,
+        tangent=tangent if gradient.affordable else None,
+        perturbation=None if inline else perturbation,
+    )
 
 
 def _doubles(shape: tuple[int, ...]) -> Any:

@@ -32,10 +32,7 @@ def plan(form: Form, budget: float) -> Plan | None:
     cost = _LEAST_COST + 300 * size
     if cost >= budget:
         return None
-    has_x = form.rows.variable > 0
-    entries = form.rows.element[has_x], form.rows.variable[has_x] - 1
-    entries = np.ones(len(entries[0]), bool), tuple(part.astype(np.int32) for part in entries)
-    rows = sparse.csr_array(entries, shape=(form.rows.size, size))
+    rows = _pattern_of_rows(form)
     lengths = np.diff(rows.indptr).astype(np.int64)
     long = _long_rows(np.minimum(lengths, lengths[form.partner]), size)
     products = np.where(long, 0, lengths * lengths[form.partner])
@@ -59,6 +56,22 @@ def plan(form: Form, budget: float) -> Plan | None:
     if maker is None or cost + work >= budget:
         return None
     return Plan(cost + work, partial(_build, form, long, graph, maker))
+
+
+def rows_of(form: Form) -> Rows:
+    """For a dense model, in which any number of rows may be long."""
+    rows = _pattern_of_rows(form)
+    lengths = np.diff(rows.indptr)
+    long = np.minimum(lengths, lengths[form.partner]) > _SHORT_ROW
+    graph = rows[~long].T @ rows[form.partner[~long]] + sparse.eye_array(rows.shape[1], dtype=bool)
+    return Rows(form, long, _fill.upper(graph.tocsr()))
+
+
+def _pattern_of_rows(form: Form) -> sparse.csr_array:
+    has_x = form.rows.variable > 0
+    entries = form.rows.element[has_x], form.rows.variable[has_x] - 1
+    entries = np.ones(len(entries[0]), bool), tuple(part.astype(np.int32) for part in entries)
+    return sparse.csr_array(entries, shape=(form.rows.size, sum(form.parts.values())))
 
 
 def _build(form: Form, long: np.ndarray, graph: sparse.csr_array, maker: Maker) -> Solver:

@@ -38,40 +38,41 @@ class Rows:
     def __init__(self, form: Form, long: np.ndarray, pattern: sparse.csc_array) -> None:
         rows, weights = form.rows, form.weights
         self.size = size = pattern.shape[0]
-        self.partner, self.long = form.partner, long
+        self.partner, self.long, self.pattern = form.partner, long, pattern
         self.atoms, atom = relabel(np.concatenate([[0], weights.atom, rows.atom]))
-        self._weight_atom, self._weight = atom[1 : rows.size + 1], weights.coefficient
+        self.weight_atom, self.weight = atom[1 : rows.size + 1], weights.coefficient
         variable, count = (rows.variable - 1) % (size + 1), len(self.atoms)
         features, feature = relabel(variable * count + atom[rows.size + 1 :])
-        self.variable, self._atom = np.divmod(features, count)  # variable `size` is the number one
+        # Variable `size` is the number one.
+        self.variable, self.feature_atom = np.divmod(features, count)
         self.matrix = _matrix(rows.coefficient, feature, rows.counts, len(features))
         has_x = rows.any(rows.variable > 0)
         self.coupling = has_x & has_x[self.partner]  # the rows that count in P
         self.all_squares = bool((self.partner == np.arange(rows.size))[self.coupling].all())
         self._long_entries = entries = self.matrix[np.flatnonzero(long)].tocoo()
         self._long_cells = entries.row * np.int64(size + 1) + self.variable[entries.col]
-        self._long_partner = np.searchsorted(np.flatnonzero(long), self.partner[long])
+        self.long_partner = np.searchsorted(np.flatnonzero(long), self.partner[long])
         self._multiply_out(pattern)
 
     def weights(self, atoms: np.ndarray) -> np.ndarray:
-        return self._weight * atoms[self._weight_atom]
+        return self.weight * atoms[self.weight_atom]
 
     def multipliers(self, atoms: np.ndarray) -> np.ndarray:
         """Each feature's atom."""
-        return atoms[self._atom]
+        return atoms[self.feature_atom]
 
     def usable(self, atoms: np.ndarray) -> np.ndarray | None:
         """The atoms, if those that count are finite. A branch that is not taken may hold NaN."""
         broken = ~np.isfinite(atoms)
         if not broken.any():
             return atoms
-        spoilt = abs(self.matrix) @ broken[self._atom] > 0
-        if broken[self._weight_atom].any() or self.weights(atoms)[spoilt].any():
+        spoilt = abs(self.matrix) @ broken[self.feature_atom] > 0
+        if broken[self.weight_atom].any() or self.weights(atoms)[spoilt].any():
             return None
         return np.where(broken, 0.0, atoms)
 
     def monomials(self, atoms: Any) -> Any:
-        return atoms[self._factors[0]] * atoms[self._factors[1]] * atoms[self._factors[2]]
+        return atoms[self.factors[0]] * atoms[self.factors[1]] * atoms[self.factors[2]]
 
     def quadratic(self, atoms: np.ndarray) -> Quadratic:
         """From the sums made once: the cost does not grow with rows that share a weight."""
@@ -80,10 +81,10 @@ class Rows:
         last, long = sums[-size - 1 :], self._long_entries
         rows, weights = np.zeros((long.shape[0], size + 1)), np.zeros((long.shape[0],) * 2)
         if len(rows):
-            values = long.data * atoms[self._atom[long.col]]
+            values = long.data * atoms[self.feature_atom[long.col]]
             rows = np.bincount(self._long_cells, values, rows.size).reshape(rows.shape)
-            own = self._weight[self.long] * atoms[self._weight_atom[self.long]]
-            weights[np.arange(len(rows)), self._long_partner] = own
+            own = self.weight[self.long] * atoms[self.weight_atom[self.long]]
+            weights[np.arange(len(rows)), self.long_partner] = own
             last = last + rows[:, -1] @ weights @ rows
         scale = self.sizes @ np.abs(monomials)
         return Quadratic(sums[: -size - 1], scale, last[:-1], last[-1], rows[:, :-1], weights)
@@ -109,15 +110,15 @@ class Rows:
         """Each entry of q as a constant combination of monomials, weight * atom * atom."""
         matrix, size, features = self.matrix, self.size, len(self.variable)
         counts = np.diff(matrix.indptr)
-        kinds, kind = relabel(np.repeat(self._weight_atom, counts) * features + matrix.indices)
+        kinds, kind = relabel(np.repeat(self.weight_atom, counts) * features + matrix.indices)
         weight, feature = np.divmod(kinds, features)
-        variable, atom = self.variable[feature], self._atom[feature]
+        variable, atom = self.variable[feature], self.feature_atom[feature]
         spread = _matrix(matrix.data, kind, counts, len(kinds))
 
         short, gram = np.flatnonzero(~self.long), sparse.csr_array((len(kinds),) * 2)
         products = np.cumsum((counts * counts[self.partner].astype(np.int64))[short])
         for rows in np.split(short, np.flatnonzero(np.diff(products // _PRODUCTS_AT_ONCE)) + 1):
-            dual = sparse.diags_array(self._weight[rows]) @ spread[self.partner[rows]]
+            dual = sparse.diags_array(self.weight[rows]) @ spread[self.partner[rows]]
             gram = gram + spread[rows].T.tocsr() @ dual
             check_size(gram.nnz / 2)
         gram = gram.tocoo()
@@ -126,7 +127,7 @@ class Rows:
 
         factors = weight[left], atom[left], atom[right]
         first, monomial = classes(*factors)
-        self._factors = [factor[first] for factor in factors]
+        self.factors = [factor[first] for factor in factors]
         i, j = variable[left], variable[right]
         columns = np.repeat(np.arange(size), np.diff(pattern.indptr))
         slot = np.searchsorted(columns * size + pattern.indices, j * size + i)

@@ -51,6 +51,16 @@ class Triangle:
         substitute("csr", *self._mirror, factor.backward, x)
         return x[self._from_mirror]
 
+    def solve(self, factor: Cholesky, corner: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """S⁻¹ columns, given its dense `corner`."""
+        x, lead, width = columns.take(self.order, axis=0), self.lead, self.size - self.lead
+        substitute("csc", self.starts, self.rows, factor.forward, x)
+        mirrored = np.empty_like(x)
+        mirrored[:width] = (corner @ x[lead:])[::-1]
+        np.divide(x[:lead], factor.pivots[:lead, None], out=mirrored[width:][::-1])
+        substitute("csr", *self._mirror, factor.backward, mirrored)
+        return mirrored.take(self._from_mirror, axis=0)
+
 
 def packed(lower: np.ndarray, tail: np.ndarray, pivots: np.ndarray) -> Cholesky:
     """It takes `lower` over."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -10,19 +10,22 @@ import numpy as np
 
 from marco.core._model import Labels, Model, PyTree, Readout
 from marco.core._variables import flatten_on_host
-from marco.kernels._density import COSTLY, TracedDensity
+from marco.kernels._density import COSTLY, Gradient, TracedDensity
 from marco.methods._cheaper import marginal_costs
 from marco.methods._job import Derived, Factored, Strategy
 from marco.routes._derivation import Derivation
 from marco.routes._properness import Checks
+from marco.routes.gaussian._interpolated import STATEMENT, is_worthwhile, sampler_for
 from marco.runtime._precision import density_in_double, in_double
 from marco.runtime._random import normal
 from marco.runtime._runtime import working
+from marco.solvers._interface import Solver
 
 # A fit by differences takes about a thousand values for each dimension of y. Up to this much work
 # in all dimensions together, that is quicker than compiling a gradient.
 _DIFFERENCES_WORK, _DIFFERENCES_DIM = 1e9, 16
-_GRADIENT = 4  # its work, in factorisations
+_GRADIENT, _SPARSE_GRADIENT = 12, 4  # its work, in factorisations by JAX and by the sparse solver
+_LONG_RUN = 10**6
 
 
 def build_model(
@@ -90,26 +93,40 @@ def build_model(
         f"  structure: {solver.structure}",
         f"  route: gaussian, with the {solver.name} solver",
     ]
-    by_differences = dim <= _DIFFERENCES_DIM and dim * solver.work <= _DIFFERENCES_WORK
-    strategy = Strategy(
-        partial(TracedDensity, cost=solver.work, by_differences=by_differences),
-        checks.at_draws,
-        costs=marginal_costs(
-            dim, solver.work * (2 * dim if solver.restore else _GRADIENT), gradient_work
-        ),
-    )
+    strategy = _strategy(solver, dim, gradient_work)._replace(check=checks.at_draws)
     if solver.restore:
-        density = partial(TracedDensity, cost=max(solver.work, COSTLY), gradient="differences")
-        strategy = strategy._replace(density=density, factored=Factored(factorise, draw))
+        strategy = strategy._replace(factored=Factored(factorise, draw))
     attrs = {**labels.attrs, "route": "gaussian", "solver": solver.name}
-    return Model(
-        Derived(log_marginal, strategy),
-        Derived(sample_conditional, strategy),
-        init,
-        log_joint=lambda x, y: joint(x_leaves(x), y_leaves(y)),
-        _readout=readout,
-        _labels=labels._replace(summary="\n".join(lines), attrs=attrs),
-    )
+
+    def model(strategy: Strategy, *more: str) -> Model:
+        return Model(
+            Derived(log_marginal, strategy),
+            Derived(sample_conditional, strategy),
+            init,
+            log_joint=lambda x, y: joint(x_leaves(x), y_leaves(y)),
+            _readout=readout,
+            _labels=labels._replace(summary="\n".join([*lines, *more]), attrs=attrs),
+        )
+
+    if solver.perturbation is None:
+        return model(strategy)
+    sampler = partial(sampler_for, derivation, cache(partial(model, strategy)))
+    note = [f"  in a long run, {STATEMENT}"] * is_worthwhile(derivation, dim, _LONG_RUN)
+    return model(strategy._replace(sampler=sampler), *note)
+
+
+def _strategy(solver: Solver, dim: int, gradient_work: float) -> Strategy:
+    gradient: Gradient = "exact"
+    factorisations = _GRADIENT
+    cost = max(solver.work, COSTLY) if solver.restore else solver.work
+    is_quicker = solver.restore is not None or dim * solver.work <= _DIFFERENCES_WORK
+    by_differences = dim <= _DIFFERENCES_DIM and is_quicker
+    if solver.outside_jax:
+        factorisations = _SPARSE_GRADIENT if solver.tangent else 2 * dim
+        gradient = "exact" if solver.tangent and dim > _SPARSE_GRADIENT else "differences"
+    density = partial(TracedDensity, cost=cost, by_differences=by_differences, gradient=gradient)
+    costs = marginal_costs(dim, factorisations * solver.work, gradient_work)
+    return Strategy(density, value_work=solver.work, costs=costs)
 
 
 def checked_leaves(name: str, value: PyTree, tree: Any, shapes: list) -> list[Any]:

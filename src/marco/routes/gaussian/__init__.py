@@ -1,0 +1,1 @@
+"""The Gaussian route: x is integrated out in closed form."""
