@@ -14,6 +14,7 @@ SUITES = (
     "sparse",
     "counts",
     "everyday",
+    "waiting",
     "operators",
     "restoration",
     "paper",

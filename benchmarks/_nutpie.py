@@ -1,14 +1,27 @@
-"""The `own_models` suite's models in PyMC, sampled by nutpie."""
+"""The `own_models` suite's models in PyMC, sampled by nutpie.
 
+It runs as a program of its own, so that its Python can be one whose PyTensor is linked to a BLAS.
+"""
+
+import json
+import pickle
+import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import nutpie
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 from benchmarks import _data
+
+METRICS: dict[str, dict[str, Any]] = {
+    "diagonal": {},
+    "low-rank": {"low_rank_modified_mass_matrix": True},
+}
 
 
 def _coloured(name: str, shape: Any, colour: Any) -> Any:
@@ -61,14 +74,23 @@ def inverse(centred: bool) -> None:
     pm.Normal("data", blur @ signal, noise, observed=data)
 
 
-def timed(name: str, centred: bool, **options: Any) -> tuple[dict[str, Any], float, float]:
-    """(draws by chain, seconds of warm-up and sampling, seconds in all)."""
-    start = time.perf_counter()
+def measure(name: str, centred: bool, **options: Any) -> dict[str, tuple[dict, float, float]]:
+    """For each metric: (draws by chain, seconds of warm-up and sampling, seconds in all)."""
+    start, found = time.perf_counter(), {}
     with pm.Model() as model:
         globals()[name](centred)
     compiled = nutpie.compile_pymc_model(model)
-    began = time.perf_counter()
-    posterior = nutpie.sample(compiled, progress_bar=False, save_warmup=False, **options).posterior
-    end = time.perf_counter()
-    kept = {key: a.values for key, a in posterior.data_vars.items() if not key.endswith("__")}
-    return kept, end - began, end - start
+    compiling = time.perf_counter() - start
+    for metric, chosen in METRICS.items():
+        began, quiet = time.perf_counter(), {"progress_bar": False, "save_warmup": False}
+        posterior = nutpie.sample(compiled, **quiet, **options, **chosen).posterior
+        seconds = time.perf_counter() - began
+        kept = {key: a.values for key, a in posterior.data_vars.items() if not key.endswith("__")}
+        found[metric] = kept, seconds, compiling + seconds
+    return found
+
+
+if __name__ == "__main__":
+    path, options = sys.argv[1:]
+    print(f"nutpie {nutpie.__version__}, with BLAS: {bool(pytensor.config.blas__ldflags)}")
+    Path(path).write_bytes(pickle.dumps(measure(**json.loads(options))))

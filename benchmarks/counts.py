@@ -138,8 +138,8 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "Bernoulli, 1,000 groups of 8": Case(grouped, _grouped_data, ("beta", "sd"), (5, 2)),
-    "Poisson, AR(1) field of 2,000": Case(series, _series_data, ("level", "memory", "sd"), (5, 2)),
+    "Bernoulli, 1,000 groups of 8": Case(grouped, _grouped_data, ("beta", "sd"), (5, 8)),
+    "Poisson, AR(1) field of 2,000": Case(series, _series_data, ("level", "memory", "sd"), (5, 6)),
     "Poisson, BYM map of 2,500": Case(disease_map, _map_data, ("level", "sds"), (3, 2)),
     "Bernoulli, crossed, 300 × 24": Case(crossed, _crossed_data, ("level", "sds"), (None, None)),
 }

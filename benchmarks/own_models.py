@@ -3,7 +3,8 @@
 Each peer gets a chain on each of two cores, and whichever of the centred and non-centred forms
 serves its whole call better. NumPyro has its default single precision and a dense mass matrix for
 the hyperparameters. MarCo gets the centred form, finds its sites and chooses its kernel. Every run
-has a fresh process.
+has a fresh process. nutpie also gets the better of its two metrics, and runs in the Python that
+`MARCO_NUTPIE_PYTHON` names, if any: conda-forge's PyTensor is linked to a BLAS, and pip's is not.
 
 ESS is the smallest bulk ESS over all variables. "Whole call" is from the model to the result, with
 the packages imported. "After warm-up" includes, for MarCo, drawing x and checking the draws.
@@ -11,8 +12,15 @@ the packages imported. "After warm-up" includes, for MarCo, drawing x and checki
 
 import importlib
 import itertools
+import json
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -28,6 +36,7 @@ from benchmarks._numpyro import timed_nuts
 
 SUITE = "own_models"
 CHAINS, WARMUP, DRAWS = 2, 500, 2000
+FORMS = {"centred": True, "non-centred": False}
 
 
 def _normal(name: str, centred: bool, prior: Any, colour: Callable[[Any], Any]) -> Any:
@@ -83,7 +92,7 @@ class Case(NamedTuple):
     model: Callable[..., None]
     dense_mass: Any
     target_accept: float = 0.8
-    floor: float = 1.5  # of the whole call's ESS per second, over NumPyro's
+    floor: float = 4  # of the whole call's ESS per second, over NumPyro's
 
 
 MIXED = "mixed model, 1,000 groups"
@@ -143,26 +152,34 @@ def run_nuts(name: str, seed: int, centred: bool) -> Run:
     return Run(_smallest_ess(draws), seconds, whole)
 
 
-def run_nutpie(name: str, seed: int, centred: bool) -> Run:
-    from benchmarks import _nutpie
-
-    case = CASES[name]
-    sizes = {"chains": CHAINS, "cores": CHAINS, "tune": WARMUP, "draws": DRAWS}
-    with threadpool_limits(1, "blas"):
-        draws, seconds, whole = _nutpie.timed(
-            case.model.__name__, centred, seed=seed, target_accept=case.target_accept, **sizes
-        )
-    return Run(_smallest_ess(draws), seconds, whole)
-
-
 Measured = tuple[Run, float, int]  # with the process's seconds and its peak memory
 
 
-def _better_form(peer: Callable[..., Run], name: str, repeats: int) -> tuple[str, list[Measured]]:
-    forms = {form: in_fresh_process(peer, name, 0, form) for form in (True, False)}
-    centred = max(forms, key=lambda form: forms[form][0].whole_rate)
-    more = [in_fresh_process(peer, name, seed, centred) for seed in range(1, repeats)]
-    return "centred" if centred else "non-centred", [forms[centred], *more]
+def _best_nutpie(name: str, repeats: int) -> tuple[str, list[Measured]]:
+    """One run of each form and metric."""
+    case, found = CASES[name], {}
+    options = {"name": case.model.__name__, "seed": 0, "target_accept": case.target_accept}
+    options |= {"chains": CHAINS, "cores": CHAINS, "tune": WARMUP, "draws": DRAWS}
+    program = [os.environ.get("MARCO_NUTPIE_PYTHON", sys.executable), "-m", "benchmarks._nutpie"]
+    for form, centred in FORMS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            path, start = Path(folder, "draws"), time.perf_counter()
+            command = [*program, str(path), json.dumps(options | {"centred": centred})]
+            subprocess.run(command, check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
+            runs, process = pickle.loads(path.read_bytes()), time.perf_counter() - start
+        process -= sum(seconds for _, seconds, _ in runs.values())
+        for metric, (draws, seconds, whole) in runs.items():
+            run = Run(_smallest_ess(draws), seconds, whole)
+            found[f"{form}, {metric}"] = run, process + seconds, 0
+    best = max(found, key=lambda label: found[label][0].whole_rate)
+    return best, [found[best]]
+
+
+def _best_nuts(name: str, repeats: int) -> tuple[str, list[Measured]]:
+    runs = {form: in_fresh_process(run_nuts, name, 0, FORMS[form]) for form in FORMS}
+    best = max(runs, key=lambda form: runs[form][0].whole_rate)
+    more = [in_fresh_process(run_nuts, name, seed, FORMS[best]) for seed in range(1, repeats)]
+    return best, [runs[best], *more]
 
 
 def _compare(name: str, repeats: int) -> tuple[list[Row], list[Measured]]:
@@ -180,8 +197,8 @@ def _compare(name: str, repeats: int) -> tuple[list[Row], list[Measured]]:
         rows.append(Row(SUITE, name, measure + verdict, values, "x", floor))
 
     describe("MarCo", ours)
-    for peer, function, runs in (("NUTS", run_nuts, repeats), ("nutpie", run_nutpie, 1)):
-        form, theirs = _better_form(function, name, runs)
+    for peer, best in (("NUTS", _best_nuts), ("nutpie", _best_nutpie)):
+        form, theirs = best(name, repeats)
         describe(f"{peer} ({form})", theirs)
         pairs = list(zip(ours, itertools.cycle(theirs)))
         floor = CASES[name].floor if peer == "NUTS" else None

@@ -31,7 +31,7 @@ from benchmarks import _report
 from benchmarks._harness import Row, in_fresh_process
 
 SUITE = "sparse"
-CHAINS = 2
+CHAINS, DRAWS = 2, 2000
 NUTS_WARMUP, NUTS_MOST_DRAWS, NUTS_SECONDS = 500, 4000, 45
 FLAT = dist.ImproperUniform(dist.constraints.real, (), ())
 
@@ -121,13 +121,12 @@ class Case(NamedTuple):
     model: Callable[..., None]
     data: Callable[..., tuple]
     larger: int  # the argument of `data` that makes it ten times as large
-    draws: int = 2000
 
 
 CASES = {
     "trend": Case("local linear trend, 10,000 steps", trend, series, 100_000),
     "icar": Case("intrinsic CAR, 100 × 100", icar, picture, 316),
-    "crossed": Case("crossed, 73,421 rows", crossed, ratings, 734_210, draws=1000),
+    "crossed": Case("crossed, 73,421 rows", crossed, ratings, 734_210),
 }
 
 
@@ -149,7 +148,7 @@ def run_marco(name: str) -> Run:
     case = CASES[name]
     data, start = case.data(), time.perf_counter()
     model = marco.from_numpyro(case.model, True, *data)
-    posterior = marco.sample(model, chains=CHAINS, draws=case.draws, progress=False).posterior
+    posterior = marco.sample(model, chains=CHAINS, draws=DRAWS, progress=False).posterior
     seconds = time.perf_counter() - start
     return _judged(seconds, {name: values.values for name, values in posterior.data_vars.items()})
 
@@ -248,7 +247,8 @@ def _compare(name: str) -> list[Row]:
     ]
     if is_crossed and (seconds := lme4_seconds()):
         rows.append(row("one lme4 fit", [seconds], "s"))
-        rows.append(row("whole call, MarCo / one lme4 fit", [ours.seconds / seconds], "x"))
+        ratio = [ours.seconds / seconds]
+        rows.append(row("whole call, MarCo / one lme4 fit", ratio, "x", ceiling=5))
     return rows
 
 
