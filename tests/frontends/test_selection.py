@@ -25,7 +25,7 @@ def test_the_summary_has_the_sites_the_structure_and_the_solver():
         "  sampled: noise, tau",
         "    noise is constrained to Positive",
         "    tau is constrained to Positive",
-        "  structure: 8 independent groups of at most 1, given a border of 1",
+        "  structure: 8 independent groups of at most 1, and 1 shared effect",
         "  route: gaussian, with the grouped solver",
     ]
 

@@ -93,8 +93,9 @@ class Programs(dict):
 class Model:
     """A posterior p(x, y) = p(x | y) p(y) whose conditional can be drawn exactly.
 
-    x and y are pytrees of arrays or scalars. y is continuous; x need not be. JAX must be able to
-    trace every function.
+    x stands for the latent variables and y for the hyperparameters. Each is an array, a number or
+    a pytree of them, such as a dict. y is continuous; x need not be. JAX must be able to trace
+    every function.
 
     Attributes:
         log_marginal: y -> log p(y), up to a constant.

@@ -40,6 +40,9 @@ def diagnose(draws: Any) -> Diagnostics:
 
     Args:
         draws: An array [chain, draw, ...]. A read-only memory map is read in blocks.
+
+    Returns:
+        A named tuple of `rhat`, `ess_bulk`, `ess_tail` and `mcse_mean`, each shaped as one draw.
     """
     draws = np.asarray(draws)
     if draws.dtype.kind not in "biuf":

@@ -137,7 +137,7 @@ def _summary(traced: Traced, x: list[str], y: list[str], reasons: dict[str, str]
         f"  marginalised: {sized({name: sites[name].shape for name in x}) or 'nothing'}",
         f"  sampled: {sized({name: sites[name].shape for name in y}) or independent}",
     ]
-    moved = "joins y, so that the rest falls into groups"
+    moved = "is sampled, so that the rest falls into independent groups"
     return "\n".join(lines + [f"    {name} {reasons.get(name, moved)}" for name in y])
 
 

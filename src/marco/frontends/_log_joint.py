@@ -28,6 +28,8 @@ def from_joint(
 ) -> Model:
     """Derive the exact marginal and conditional of a log density that is quadratic in x.
 
+    x stands for the latent variables, and y for the hyperparameters.
+
     Args:
         log_joint: (x, y) -> log p(x, y), up to a constant, for unconstrained real x and y. Keep
             every term that depends on y, such as the log of a scale.
@@ -36,7 +38,7 @@ def from_joint(
 
     Raises:
         ValueError: If the density cannot be proved quadratic in x, its conditional is improper,
-            or x is too large and has no group structure.
+            or x is too large for every solver.
     """
     check_functions(log_joint=log_joint, init=init)
     recipe = Recipe(partial(from_joint, log_joint, x_like, init))

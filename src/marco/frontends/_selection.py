@@ -45,7 +45,7 @@ def check_sites(found: Description, names: list[str] | None) -> None:
         if site.discrete and (named or not site.imputes):
             raise ValueError(
                 f"Site {name!r} ({site.family}) is discrete, so it cannot be "
-                f"{'Gaussian' if named else 'sampled by the kernels'}. Observe it, or sum it out "
+                f"{'Gaussian' if named else 'sampled by MarCo'}. Observe it, or sum it out "
                 "of the model."
             )
         if named and site.coupled > MAX_DENSE:

@@ -52,7 +52,9 @@ class Derivation:
         except TooLargeError as error:
             parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())
             reason, cure = error.refusal.reason, error.refusal.cure
-            raise TooLargeError(reason, f"{cure} (Elements of x: {parts}.)".lstrip()) from None
+            raise TooLargeError(
+                reason, f"{cure} (Sizes of the latent variables: {parts}.)".lstrip()
+            ) from None
         # The user's own computation, in double precision, with none of the algebra above.
         self.terms = widened_program(trace)
         self.has_solver = has_solver(primitives_in(trace))

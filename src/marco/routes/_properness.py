@@ -129,9 +129,9 @@ class Checks:
             if defined and not probe.factor.finite:
                 zero_scale = _ZERO_SCALE * self._derivation.changes_variables
                 raise ValueError(
-                    f"The terms of the density in x are not finite at {self._at(probe.y)}, though "
+                    f"Some terms of the density are not finite at {self._at(probe.y)}, though "
                     f"their sum is. {zero_scale}Mask terms with `where` on a condition that is "
-                    "free of x, and not with `isnan` or `nansum`."
+                    "free of the latent variables, and not with `isnan` or `nansum`."
                 )
         return health, finite
 

@@ -42,7 +42,7 @@ class RowwiseProof:
         return bool(2 * widths.mean() > self.derivation.size)
 
     def model(self, frame: Frame) -> Model:
-        reason = "that needs a likelihood which is known to be log-concave"
+        reason = "that takes only the families and links that it recognises"
         return transport_model(self.split, self.derivation, frame, reason, self._groups())
 
     @cached_property

@@ -111,7 +111,10 @@ def _as_bytes(function: Callable[..., PyTree], like: PyTree, arguments: tuple) -
 
     @call.defjvp
     def _(primals: tuple, tangents: tuple) -> NoReturn:  # that of bytes would be zero
-        raise ValueError("A function that runs outside JAX has no derivative.")
+        raise ValueError(
+            "A function that runs outside JAX has no derivative, and the sparse solver is one. "
+            "Take differences of it instead."
+        )
 
     return call(arguments)
 

@@ -191,7 +191,7 @@ class Runtime:
         return tqdm(
             desc=label,
             total=total,
-            unit="draw",
+            unit=" steps",
             disable=self._shows_bars is False,
             delay=0 if self._shows_bars else QUIET_SECONDS,
             mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 5,  # spare log files

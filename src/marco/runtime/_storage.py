@@ -49,9 +49,10 @@ def check_memory(x_bytes: int, other_bytes: int) -> None:
     needed, available = x_bytes + other_bytes, available_memory()
     if needed > MEMORY_SHARE * available:
         cure = (
-            "Stream x to disk with `store=FOLDER`, or keep y alone with `conditional=False`."
+            "Write the draws to disk with `store=FOLDER`, or keep only the hyperparameters with "
+            "`conditional=False`."
             if other_bytes < MEMORY_SHARE * available
-            else "y alone is too large, so neither streaming x to disk (`store=FOLDER`) nor "
+            else "The hyperparameters alone are too large, so neither `store=FOLDER` nor "
             "`conditional=False` is enough: ask for fewer `draws` or `chains`."
         )
         raise ValueError(
@@ -146,7 +147,7 @@ class OnDisk:
             raise ValueError(
                 f"The draws would take {needed / 1e9:,.1f} GB in {self._folder}, and its disk has "
                 f"{free / 1e9:,.1f} GB free. Choose another `store`, ask for fewer `draws`, or "
-                "keep y alone with `conditional=False`."
+                "keep only the hyperparameters with `conditional=False`."
             )
         for name, like in self._shapes.items():
             header = {"descr": like.dtype.str, "fortran_order": False, "shape": lead + like.shape}

@@ -100,7 +100,7 @@ def named_axes(
             else:
                 fault = ""
             if fault and name in given and axis is not None:
-                raise ValueError(f"`dims` cannot call an axis of {name!r} {axis!r}: {fault}.")
+                raise ValueError(f"`dims` cannot name an axis of {name!r} as {axis!r}: {fault}.")
             axes[i] = f"{name}_dim_{i}" if fault or axis is None else axis
             lengths.setdefault(axes[i], length)
         found[name] = tuple(axes)

@@ -130,7 +130,10 @@ def _checked(
         functions = job.model.log_marginal, job.model.sample_conditional
         if all(isinstance(function, Derived) for function in functions):
             return refit
-        warnings.append(f"{refit.reason} MarCo cannot mend that in a model that has been changed.")
+        warnings.append(
+            f"{refit.reason} MarCo cannot sample again, as the model's functions have "
+            "been replaced. Sample the model as it was built."
+        )
     return report._replace(warnings=report.warnings + warnings)
 
 
@@ -157,7 +160,7 @@ def _draw_x(job: Job, y: np.ndarray, storage: Storage) -> None:
             piece = source[first : first + conditional.rows]
             store(here[0] + first, {name: x[name][piece] for name in x})
 
-    with job.runtime.bar("drawing x", job.total) as bar:
+    with job.runtime.bar("drawing the latent variables", job.total) as bar:
         if job.stepwise:
             return draw_stepwise(job, y, fresh, store)
         conditional = _ready(job, conditional_of(job))

@@ -38,7 +38,8 @@ class Evidence(NamedTuple):
 def evidence(model: Model, result: Any, normalized: bool = False) -> Evidence:
     """The log evidence, or marginal likelihood, of a model.
 
-    x is integrated out exactly, and y by fresh draws from a fitted, heavy-tailed proposal.
+    The latent variables are integrated out exactly, and the hyperparameters by importance
+    sampling. The difference between two models' values is the log Bayes factor.
 
     Args:
         model: The posterior.
@@ -47,8 +48,12 @@ def evidence(model: Model, result: Any, normalized: bool = False) -> Evidence:
         normalized: Your word that the density keeps every constant. It is needed where MarCo
             cannot know: for `Model`, for `from_joint`, and for a model with a factor.
 
+    Returns:
+        A pair of `log_evidence`, which is log p(data), and `mcse`, its Monte Carlo standard error.
+
     Raises:
-        ValueError: If a prior or the posterior is improper, or `normalized` is needed.
+        ValueError: If a prior or the posterior is improper, the model takes the transport or the
+            iterative route, or `normalized` is needed.
 
     Warns:
         ConvergenceWarning: The weights are too uneven for the error to be believed, the search
@@ -62,8 +67,8 @@ def evidence(model: Model, result: Any, normalized: bool = False) -> Evidence:
         dim, sizes = size(layout.y), (posterior.sizes["chain"], posterior.sizes["draw"])
         if dim > MOST_DIMENSIONS:
             raise ValueError(
-                f"`evidence` takes a y of at most {MOST_DIMENSIONS} dimensions, and this one has "
-                f"{dim:,}. Marginalise more of it, or compare models by `arviz.loo`."
+                f"`evidence` takes at most {MOST_DIMENSIONS} hyperparameters, and this model has "
+                f"{dim:,}. Marginalise more sites, or compare models by `arviz.loo`."
             )
         if not dim:
             exact = runtime.compile(model.log_marginal, layout.y, key="evidence")
@@ -112,7 +117,7 @@ def integrate(
         warn(
             f"The importance weights are unreliable ({seen._replace(sticky_mass=doubtful)}), so "
             "the evidence may be off by more than `mcse`. Sample more `draws`, or marginalise or "
-            "reparametrise until y is nearer to a Gaussian.",
+            "reparametrise until the hyperparameters' posterior is nearer to a Gaussian.",
             ConvergenceWarning,
         )
     elif fit.warnings:

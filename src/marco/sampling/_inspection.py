@@ -24,8 +24,9 @@ def inspected(
     """The setting for all work on a model. `groups` are the parts of the result that need x."""
     if not isinstance(model, Model):
         raise TypeError(
-            f"`model` is a {type(model).__name__}. Build one with `marco.Model`, "
-            "`marco.from_numpyro`, `marco.from_pymc` or `marco.from_joint`."
+            f"`model` is a {type(model).__name__}. Build one with `marco.Model`, or pass yours "
+            "through `marco.from_numpyro`, `from_pymc`, `from_bambi`, `from_operator` or "
+            "`from_joint` first."
         )
     with own_constants(), working():
         runtime.programs, runtime.optimises_all = model._programs, strategy_of(model).optimises_all

@@ -58,22 +58,27 @@ def sample(
     """Draw from the posterior of `model`, in 64-bit whatever JAX's setting is.
 
     Args:
-        model: The posterior.
-        seed: Fixes every draw. "marco" and "oneblock" get the same y from one seed.
-        method: "marco" draws a fresh x at every step of a chain on y, "oneblock" only when y
-            moves, and "joint" runs the kernel on x and y together.
-        kernel: "auto", "independence", "nuts", "mala", "rwm", or with a surrogate "delayed".
+        model: A `Model`, such as `from_numpyro`, `from_pymc` or `from_bambi` gives.
+        seed: Fixes every draw.
+        method: "marco" runs a chain on the hyperparameters, and draws the latent variables afresh
+            at every step. "oneblock" draws them only when that chain moves. "joint" runs one
+            chain on both.
+        kernel: How the chain moves: "auto", "independence", "nuts", "mala", "rwm", or "delayed"
+            for a model with a `log_surrogate`.
         chains: The number of independent chains.
-        warmup: Tuning steps per chain, which are not kept.
+        warmup: The most tuning steps per chain, which are not kept.
         draws: Kept draws per chain.
-        conditional: False keeps y alone.
-        store: A new folder to stream x into. The result's x then maps those files.
-        batch_size: How many x to draw at a time. By default it follows the device's memory.
-        stepwise: For "oneblock": propose an x at every step, one step after another, in place of
-            batches at the accepted steps. The draws are the same; only the time differs.
+        conditional: False keeps only the hyperparameters, and what is computed from them alone.
+        store: A new folder to write the draws to as they are made. The result then reads the
+            latent variables from there, so they need not fit in memory.
+        batch_size: How many draws of the latent variables to make at a time. By default it follows
+            the device's memory. It changes the draws by rounding at most.
+        stepwise: For "oneblock": propose latent variables at every step, one step after another,
+            as the paper times it. The draws are the same; only the time differs.
         progress: Whether to show progress bars. By default only long runs do.
-        init: Where to start y, as it stands in the result: a dict may name only some variables.
-            Or a list of such dicts, one for each chain, or a function from a key to such a start.
+        init: Where the hyperparameters start, as a dict of some or all of their values as they
+            stand in the result. It may also be a list with a dict for each chain, or a function
+            from a JAX key to a dict.
         coords: The labels along each named axis.
         dims: The names of each variable's axes, or "plates" for the model's own names.
         log_likelihood: Add each observation's log-likelihood, as `arviz.loo` needs. "groups"
@@ -82,8 +87,8 @@ def sample(
 
     Returns:
         ArviZ's container, with the groups `posterior` and `sample_stats`, and `observed_data`
-        and `constant_data` where the model has any. `posterior.attrs` has the kernel that ran,
-        the reason for it, and the seconds of each phase.
+        and `constant_data` where the model has any. `posterior.attrs` has the route and the
+        kernel that ran, the reasons for them, and the seconds of each phase.
 
     Warns:
         ConvergenceWarning: R-hat is above 1.01, the posterior seems improper, or the chains
@@ -180,7 +185,7 @@ def _groups(
     ):
         raise ValueError(
             "`log_likelihood` and `predictive` need a model with observed sites, from "
-            "`marco.from_numpyro` or `marco.from_pymc`, and this one has none. Leave them out."
+            "NumPyro, PyMC or Bambi, and this one has none. Leave them out."
         )
     wanted = {
         "posterior": conditional,

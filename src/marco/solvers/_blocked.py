@@ -55,6 +55,6 @@ def blocked_solver(form: Form, group: np.ndarray) -> Solver:
 def _names(group: np.ndarray) -> tuple[str, str]:
     border, *sizes = np.bincount(group + 1)
     if not sizes:
-        return "dense", f"one block of {border:,}"
-    shared = f", given a border of {border:,}" if border else ""
+        return "dense", f"one dense block of size {border:,}"
+    shared = f", and {border:,} shared effect{'s' * int(border > 1)}" if border else ""
     return "grouped", f"{len(sizes):,} independent groups of at most {max(sizes):,}{shared}"

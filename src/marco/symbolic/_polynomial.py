@@ -55,7 +55,7 @@ def check_widths(count: int, variables_of: Callable[[int], np.ndarray]) -> None:
         tied = [holds[column].any(axis=0).sum() for column in holds.T[:: len(every) // _SAMPLE]]
         if np.median(tied) > MAX_DENSE:
             raise TooLargeError(
-                f"The model is too large: {count:,} sums of up to {max(widths):,} elements of x "
+                f"The model is too large: {count:,} sums of up to {max(widths):,} effects "
                 f"tie them together densely, and a dense block may have at most {MAX_DENSE:,}."
             )
     check_size(count * np.median(widths))
@@ -118,9 +118,9 @@ class Polynomial:
             width = len(self.variables_in(np.arange(self.size) == index[counts.argmax()]))
             if width > MAX_DENSE:
                 raise TooLargeError(
-                    f"The model is too large: one sum ties {width:,} elements of x together, and "
+                    f"The model is too large: one sum ties {width:,} effects together, and "
                     f"a dense block may have at most {MAX_DENSE:,}.",
-                    "Use it in fewer places.",
+                    "Use that sum in fewer places.",
                 )
         element, source = spans(self.starts[index], counts)
         return Polynomial(len(index), element, *(column[source] for column in self._columns[1:]))

@@ -44,7 +44,7 @@ def test_the_likelihood_is_lme4s_at_25_nodes():
 
     derived = on_route("quadrature", model, marginalize=["beta", "effect"])
     assert "25 nodes" in str(derived)
-    assert "beta joins y" in str(derived)
+    assert "beta is sampled, so that" in str(derived)
     for (sd, *beta), expected in LME4.items():
         found = derived.log_marginal({"beta": np.array(beta), "sd": np.log(sd)})
         prior = stats.norm.logpdf([*beta, np.log(sd)]).sum()

@@ -23,23 +23,23 @@ def from_numpyro(
     marginalize: Iterable[str] | None = None,
     **kwargs: Any,
 ) -> Model:
-    """Derive the exact marginal and conditional of a NumPyro model.
+    """Turn a NumPyro model and its data into a `Model`, for `marco.sample`.
 
-    The marginalised sites become x, and the other latent sites become y, unconstrained. The
-    results of `marco.sample` have every latent and deterministic site by name, on its own scale.
+    Any model whose latent sites are continuous will do. Print the `Model` to see which sites are
+    integrated out, and by which route. The results have every latent and deterministic site by
+    name, on its own scale.
 
     Args:
         model: A NumPyro model.
         *args: Passed to the model. If it cannot use pandas's or xarray's columns or lists as they
             are, it gets them as arrays, and a categorical as its codes.
-        marginalize: The names of latent sites that are jointly Gaussian given all the others. By
-            default MarCo takes all that it can, the largest first. Print the result to see which.
+        marginalize: The names of the sites to integrate out. By default MarCo chooses them, and
+            runs NUTS on the whole model if that is cheaper.
         **kwargs: Passed to the model, as `args` are.
 
     Raises:
-        ValueError: If the model cannot be proved Gaussian in those sites, their conditional is
-            improper, a latent site is discrete, an index is out of range, broadcasting repeats
-            the data, or x is too large for every solver.
+        ValueError: If the data are not valid, an index is out of range, a latent site is discrete,
+            the density is random or improper, or no route takes the sites in `marginalize`.
         ImportError: If NumPyro is not installed.
     """
     require_numpyro("from_numpyro")

@@ -15,7 +15,7 @@ from marco.runtime._runtime import working
 
 
 def from_pymc(model: Any, marginalize: Iterable[Any] | None = None) -> Model:
-    """Derive the exact marginal and conditional of a PyMC model, with its data as they are now.
+    """Turn a PyMC model, with its data as they are now, into a `Model` for `marco.sample`.
 
     The results of `marco.sample` have every free variable and deterministic by name, with the
     model's dims and coords. `log_marginal` takes a dict of transformed values, under the free
@@ -23,8 +23,7 @@ def from_pymc(model: Any, marginalize: Iterable[Any] | None = None) -> Model:
 
     Args:
         model: A `pymc.Model`.
-        marginalize: Free variables that are jointly Gaussian given all the others, or their
-            names. By default MarCo takes all that it can, the largest first.
+        marginalize: The free variables to integrate out, or their names. By default MarCo chooses.
 
     Raises:
         ValueError: As `from_numpyro` does, and if PyTensor cannot turn the model into JAX.
@@ -37,7 +36,7 @@ def from_pymc(model: Any, marginalize: Iterable[Any] | None = None) -> Model:
 
 
 def from_bambi(model: Any, marginalize: Iterable[str] | None = None) -> Model:
-    """Derive the marginal and conditional of a Bambi model, which is built if it has not been.
+    """Turn a Bambi model, built or not, into a `Model` for `marco.sample`.
 
     The results of `marco.sample` have the variables, axes and uncentred intercept that
     `model.fit()` gives, so Bambi's `predict`, `interpret` and `compute_log_likelihood` take them.

@@ -14,8 +14,8 @@ from marco.routes.transport._map import IndependentGroups, TransportMap
 from marco.routes.transport._sampler import predicted_work, sampler_for
 
 _LACKING = (
-    "This model has no {}: it takes the transport route, where x can be neither integrated out nor "
-    "drawn independently. Use `marco.sample`, and compare models by `arviz.loo`."
+    "This model has no {}: it takes the transport route, where the latent variables can be neither "
+    "integrated out nor drawn independently. Use `marco.sample`, and compare models by `arviz.loo`."
 )
 
 
@@ -33,7 +33,7 @@ def transport_model(
     lines = [
         f"not Gaussian: {', '.join(split.linked)}",
         f"structure: {solver.structure}",
-        f"route: transport, with the {solver.name} solver. x is a Markov chain, as y is",
+        f"route: transport, with the {solver.name} solver",
         f"not by quadrature, because {reason}",
     ]
     costs = Costs(predicted_work(transport, frame.dim, frame.gradient_work), frame.gradient_work)

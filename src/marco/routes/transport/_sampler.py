@@ -107,9 +107,9 @@ class TransportSampler:
         return [Draws(stretch.y, stretch.stats, stretch.x) for stretch in found]
 
     def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
-        reason = "x cannot be integrated out, so it moves through a Gaussian approximation"
+        reason = "the latent variables cannot be integrated out, so an approximation guides them"
         if self._tuning.interweaves:
-            reason += ", and y also makes non-centred moves, as a first run left a tail unexplored"
+            reason += ", with non-centred moves too, as a first run left a tail unexplored"
         # Where rows are not concave, Laplace's values are noisy, and show modes among the draws.
         low, high = y.min(axis=(0, 1)), y.max(axis=(0, 1))
         others = sum(((m.centre < low) | (m.centre > high)).any() for m in self._modes[1:])
@@ -189,8 +189,8 @@ def _step_work(transport: TransportMap, newton: int, leapfrogs: float, gradient:
 def _check_request(method: str, kernel: str) -> None:
     if method == "oneblock":
         raise ValueError(
-            'method="oneblock" needs the marginal and independent draws of x, and this model has '
-            "neither, as it takes the transport route. Leave `method` out."
+            'method="oneblock" needs the marginal and independent draws of the latent variables, '
+            "and this model has neither, as it takes the transport route. Leave `method` out."
         )
     if kernel not in ("auto", "independence"):
         raise ValueError(
@@ -224,9 +224,10 @@ def _mixing_warnings(y: np.ndarray, stats: dict[str, np.ndarray], other_modes: i
     if not (share < _POOR_ESS or z_acceptance < _POOR_ACCEPTANCE):
         return []
     return [
-        f"The Gaussian approximation is too poor for the chains to mix well: y has {share:.3f} "
-        f"effective draws for each draw, and a chain accepts {z_acceptance:.2f} of its moves of x. "
-        "That comes of large effects with few data each, or of a long y. If the effects fall into "
+        "The Gaussian approximation is too poor for the chains to mix well. The hyperparameters' "
+        f"effective sample size is {share:.1%} of the draws, and a chain accepts "
+        f"{z_acceptance:.0%} of its moves of the latent variables. The usual causes are large "
+        "effects with few data each, and many hyperparameters. If the effects fall into "
         "independent groups of up to three, name only their sites in `marginalize`. Otherwise "
         'raise `draws`, or try method="joint" on a non-centred form of the model.'
     ]

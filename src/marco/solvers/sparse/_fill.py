@@ -30,7 +30,7 @@ def affordable(counts: np.ndarray, slack: float = 1.0) -> bool:
 def too_much(counts: np.ndarray) -> TooLargeError:
     return TooLargeError(
         f"The model is too large: the sparse factor of its precision would have about "
-        f"{counts.sum():,.0f} entries and take {counts @ counts:.1e} products for each y, and "
+        f"{counts.sum():,.0f} entries and take {counts @ counts:.1e} products to compute, and "
         f"the limits are {MOST_FILL:,} and {MOST_PRODUCTS:.0e}."
     )
 

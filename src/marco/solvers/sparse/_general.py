@@ -22,7 +22,7 @@ class General:
         lower, _, order = self._idle[0].factors()
         self.triangle = Triangle(np.asarray(order, np.int64), lower.indptr, lower.indices)
         self.work = cost(np.diff(lower.indptr))
-        self.structure = f"a factor of {len(order):,} columns and {lower.nnz:,} entries"
+        self.structure = f"{len(order):,} unknowns, whose sparse factor has {lower.nnz:,} entries"
 
     def factorise(self, entries: np.ndarray) -> Cholesky:
         try:
