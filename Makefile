@@ -67,7 +67,8 @@ test-newest: | $(BIN)/uv $(NEWEST)/bin/python
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks
 
-# A broken link, to a page, a heading or a file, is an error.
+# A broken link, to a page, a heading or a file, is an error. The examples' output is already in
+# the pages: docs/_examples.py writes it, and `make test-whole` holds it true.
 manual: $(INSTALLED)
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . results/manual
 
