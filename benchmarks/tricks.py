@@ -16,7 +16,7 @@ import marco
 from benchmarks import _everyday_models, counts, sparse, speed
 from benchmarks._harness import Row, in_fresh_process
 from benchmarks._problem import observed
-from marco.solvers.sparse import _lapack, _substitution
+from marco.solvers.sparse.factors import _lapack, _substitution
 
 SUITE = "tricks"
 SHORT: dict[str, Any] = {"chains": 2, "draws": 500, "progress": False}
@@ -35,13 +35,13 @@ def _sampling(model: Callable[..., None], **sizes: int) -> Callable[..., Any]:
 
 TRICKS = {
     "SciPy's private kernels, on the local linear trend": Trick(
-        "marco.solvers.sparse._substitution._method",
+        "marco.solvers.sparse.factors._substitution._method",
         lambda: _substitution._public,
         sparse.series,
         _sampling(sparse.trend),
     ),
     "LAPACK through ctypes, on the crossed model": Trick(
-        "marco.solvers.sparse._lapack._method",
+        "marco.solvers.sparse.factors._lapack._method",
         lambda: _lapack._public,
         sparse.ratings,
         _sampling(sparse.crossed, draws=250),

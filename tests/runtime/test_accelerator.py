@@ -15,10 +15,11 @@ from support.checks import short_run
 
 import marco
 from marco.core._keys import Stream
-from marco.runtime import _programs, _threads
+from marco.runtime import _threads
 from marco.runtime._batching import DEVICE_LANES, Batched
 from marco.runtime._chains import CompiledChains
 from marco.runtime._runtime import Runtime, working
+from marco.runtime.compiling import _programs
 
 
 @pytest.fixture

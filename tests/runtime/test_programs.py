@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 from support import refits
 
-from marco.runtime import _programs
 from marco.runtime._host import on_host
+from marco.runtime.compiling import _programs
 
 pytestmark = pytest.mark.usefixtures("strict")
 POINT = np.linspace(0.1, 0.9, 6)

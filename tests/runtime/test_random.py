@@ -8,7 +8,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 from marco.runtime._random import complex_normal, normal, threefry
-from marco.runtime._xla import supported
+from marco.runtime.compiling._xla import supported
 
 
 def test_unrolled_generator_is_jaxs():

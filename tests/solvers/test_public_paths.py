@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 from marco.runtime._host import on_host
-from marco.solvers.sparse import _lapack, _substitution
+from marco.solvers.sparse.factors import _lapack, _substitution
 
 WITHOUT_EXPERIMENTS = """
 import builtins

@@ -21,8 +21,10 @@ from support.forms import (
 )
 
 import marco
-from marco.solvers import _blocks, _choice
-from marco.solvers.sparse import _fill, _general, _system
+from marco.solvers import _choice
+from marco.solvers.blocked import _blocks
+from marco.solvers.sparse import _fill, _system
+from marco.solvers.sparse.factors import _general
 from marco.symbolic import _polynomial
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -16,9 +16,10 @@ from support.oracle import gaussian_parts, start_at_zero
 import marco
 from marco.routes._derivation import Derivation
 from marco.runtime._traces import trace_wide
-from marco.solvers import _blocked, _choice, _elimination
+from marco.solvers import _choice
 from marco.solvers._interface import Plan
-from marco.solvers._reduction import BORDER
+from marco.solvers.blocked import _blocked, _elimination
+from marco.solvers.blocked._reduction import BORDER
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 

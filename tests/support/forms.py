@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from marco.solvers import _dense
-from marco.solvers.sparse import _inline, _plan, _schur, _system
+from marco.solvers.blocked import _dense
+from marco.solvers.sparse import _inline, _plan, _system
+from marco.solvers.sparse.factors import _schur
 from marco.symbolic._atoms import Atoms
 from marco.symbolic._form import Form
 from marco.symbolic._graph import Node

@@ -12,7 +12,7 @@ from numpyro import sample
 from support.checks import short_run
 
 import marco
-from marco.runtime import _programs
+from marco.runtime.compiling import _programs
 
 ROWS, GROUPS = 48, 6
 

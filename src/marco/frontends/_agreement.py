@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.core._warnings import warn
-from marco.frontends._description import Arrays, Site
+from marco.frontends._description import Arrays, LatentSite
 from marco.frontends._traced import Traced
-from marco.runtime._programs import jit
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import jit
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._graph import Node, history, program
 
 _RADII = (3.0, 10.0, 100.0)  # around the start, in units of its spread
@@ -88,7 +88,7 @@ def _conditions(nodes: list[Node]) -> list[Node]:
     return [node for node in dict.fromkeys(choices) if not node.known]
 
 
-def _points(sites: Mapping[str, Site], count: int) -> Iterator[Arrays]:
+def _points(sites: Mapping[str, LatentSite], count: int) -> Iterator[Arrays]:
     """In pairs, on opposite sides of the start. Few sites go far at a time, since a huge term
     would hide a difference in its rounding."""
     rng, turns = np.random.default_rng(0), min(len(sites), _MOST_POINTS // 8)
@@ -103,7 +103,7 @@ def _points(sites: Mapping[str, Site], count: int) -> Iterator[Arrays]:
             yield {name: sites[name].centre + sign * step for name, step in steps.items()}
 
 
-def _nudged(sites: Mapping[str, Site], point: Arrays, step: float) -> Arrays:
+def _nudged(sites: Mapping[str, LatentSite], point: Arrays, step: float) -> Arrays:
     return {n: at + step * sites[n].spread * (not sites[n].discrete) for n, at in point.items()}
 
 

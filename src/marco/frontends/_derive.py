@@ -13,7 +13,7 @@ from marco.core._model import DerivedInit, Labels, Model
 from marco.core._variables import unflatten
 from marco.core._warnings import warn
 from marco.frontends._agreement import check_agreement
-from marco.frontends._description import Arrays, Site
+from marco.frontends._description import Arrays, LatentSite
 from marco.frontends._effects import FEWEST_EFFECTS, effects
 from marco.frontends._finite import finite_check
 from marco.frontends._links import Links, without_missing_responses
@@ -125,7 +125,9 @@ def _frame(
     )
 
 
-def _start(sites: dict[str, Site], rng: np.random.Generator, lead: tuple[int, ...] = ()) -> Arrays:
+def _start(
+    sites: dict[str, LatentSite], rng: np.random.Generator, lead: tuple[int, ...] = ()
+) -> Arrays:
     return {n: s.centre + s.spread * rng.uniform(-1, 1, lead + s.shape) for n, s in sites.items()}
 
 

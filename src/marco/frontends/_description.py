@@ -16,7 +16,7 @@ Arrays = dict[str, Any]
 LIBRARY_LOCK = threading.RLock()
 
 
-class Site(NamedTuple):
+class LatentSite(NamedTuple):
     """A latent site."""
 
     shape: tuple[int, ...]  # unconstrained
@@ -68,7 +68,7 @@ class View(NamedTuple):
 
 class Description(NamedTuple):
     language: str
-    latent: dict[str, Site]
+    latent: dict[str, LatentSite]
     other: dict[str, str]  # name -> "observed", "deterministic" or "param"
     evaluate: Callable[[Arrays], Evaluation]  # of every latent site's unconstrained value
     unconstrain: Callable[[Arrays], Arrays]  # every latent site, from its own scale

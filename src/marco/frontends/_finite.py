@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.frontends._traced import Traced
-from marco.runtime._programs import start_compiling
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import start_compiling
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._graph import program
 
 _RADII = (0.0, 1.0, 1.0, 3.0, 10.0)  # around the start, in units of its spread

@@ -7,7 +7,7 @@ from typing import Any
 
 from marco.core._arguments import listed
 from marco.core._refusal import Refusal, RefusalError
-from marco.frontends._description import Description, Site
+from marco.frontends._description import Description, LatentSite
 from marco.routes._choice import Plan
 from marco.solvers._choice import too_dense
 from marco.symbolic._polynomial import MAX_DENSE
@@ -56,7 +56,9 @@ def check_sites(found: Description, names: list[str] | None) -> None:
 
 
 def select(
-    sites: Mapping[str, Site], names: list[str] | None, plan: Callable[[set[str]], Plan | Refusal]
+    sites: Mapping[str, LatentSite],
+    names: list[str] | None,
+    plan: Callable[[set[str]], Plan | Refusal],
 ) -> tuple[Plan | None, dict[str, str]]:
     """The plan for the chosen sites, if any, and why each site that it leaves out is left."""
     if names is None:
@@ -72,7 +74,7 @@ def select(
 
 
 def _greedily(
-    sites: Mapping[str, Site], plan: Callable[[set[str]], Plan | Refusal]
+    sites: Mapping[str, LatentSite], plan: Callable[[set[str]], Plan | Refusal]
 ) -> tuple[Plan | None, dict[str, str]]:
     reasons = {name: reason for name, site in sites.items() if (reason := _unfit(site))}
     candidates = [name for name in sites if name not in reasons]
@@ -96,7 +98,7 @@ def _why_left(refusal: Refusal) -> str:
     return f"is too large to integrate out:{refusal.reason.partition(':')[2].rstrip('.')}"
 
 
-def _unfit(site: Site) -> str:
+def _unfit(site: LatentSite) -> str:
     if site.support:
         return f"is constrained to {site.support}"
     if site.coupled > MAX_DENSE:

@@ -10,9 +10,9 @@ from jax.scipy.special import betaln, gammaln, xlogy
 
 from marco.likelihoods._kernels import EXPONENTIAL, LOGISTIC, PROBIT, Kernel
 from marco.tracing.links._fraction import is_number
-from marco.tracing.links._rules import Traced
+from marco.tracing.links._rules import Followed
 
-Parameters = Mapping[str, Traced]
+Parameters = Mapping[str, Followed]
 
 
 class LinkError(ValueError):
@@ -125,7 +125,7 @@ def _exponential(given: Parameters, name: str, called: str | None = None) -> tup
     return found
 
 
-def _logit(probability: Traced, expected: str) -> Array:
+def _logit(probability: Followed, expected: str) -> Array:
     fraction = probability.fraction
     if (found := fraction and fraction.odds().exponential()) is None:
         raise LinkError(f"has a probability that is not {expected} of {{x}}")

@@ -18,13 +18,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from marco.runtime._xla import once
+from marco.runtime.compiling._xla import once
 
 _SERIES_TERMS = 14
 _LARGEST_EXPONENT = 700.0  # keeps 0 × exp(η) at zero
 
 
-class Terms(NamedTuple):
+class KernelTerms(NamedTuple):
     """XLA computes only those that are used."""
 
     value: Array
@@ -32,17 +32,17 @@ class Terms(NamedTuple):
     curvature: Array  # minus the second derivative
 
 
-Shifted = tuple[Array, Callable[[Array], Terms]]  # the first is to be added to each value
+Shifted = tuple[Array, Callable[[Array], KernelTerms]]  # the first is to be added to each value
 
 
 class Kernel(NamedTuple):
     """A likelihood kernel: the part of a row's log-likelihood that η enters."""
 
-    terms: Callable[[Array, Array, Array], Terms]  # of (η, a, b)
+    terms: Callable[[Array, Array, Array], KernelTerms]  # of (η, a, b)
     guess: Callable[[Array, Array], Array]  # (a, b) -> an η that fits the row, and is finite
     limits: Callable[[Array], tuple]  # how far down and up a Newton step from η can be trusted
     expected: Callable[
-        ..., Terms
+        ..., KernelTerms
     ]  # (η, v, a, b) -> about the mean gradient and curvature over N(η, v)
     reach: float  # beyond this |η|, a density that is written through probabilities rounds badly
     # For [row, chunk] arrays: δ -> the terms at η + δ, summed over rows, at a fraction of the cost.
@@ -70,12 +70,12 @@ def _log1p(small: Array) -> Array:
 _log1p.defjvps(lambda tangent, _, small: tangent / (1 + small))
 
 
-def _logistic(eta: Array, a: Array, b: Array) -> Terms:
+def _logistic(eta: Array, a: Array, b: Array) -> KernelTerms:
     below, count = eta < 0, a + b
     odds, far = jnp.exp(jnp.where(below, eta, -eta)), jnp.where(below, a, -b)
     lesser = odds / (1 + odds)  # the smaller of σ(η) and σ(−η)
     gradient = far + count * jnp.where(below, -lesser, lesser)
-    return Terms(far * eta - count * _log1p(odds), gradient, count * lesser * (1 - lesser))
+    return KernelTerms(far * eta - count * _log1p(odds), gradient, count * lesser * (1 - lesser))
 
 
 def _logistic_guess(a: Array, b: Array) -> Array:
@@ -88,11 +88,11 @@ def _binary_limits(eta: Array) -> tuple[Array, Array]:
     return -stride, stride
 
 
-def _logistic_expected(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
+def _logistic_expected(eta: Array, variance: Array, a: Array, b: Array) -> KernelTerms:
     """The logistic is near to a normal CDF, which a Gaussian expectation only widens."""
     shrink = jax.lax.rsqrt(1 + np.pi / 8 * variance)
     value, gradient, curvature = _logistic(shrink * eta, a, b)
-    return Terms(value / shrink, gradient, shrink * curvature)
+    return KernelTerms(value / shrink, gradient, shrink * curvature)
 
 
 def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Shifted:
@@ -103,7 +103,7 @@ def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Shifted:
     p, q = (count * jnp.where(side, odds, 1.0) / (1 + odds) for side in (below, ~below))
     ones, zeros, idle = down(a), down(b), 1 - count
 
-    def at(delta: Array) -> Terms:
+    def at(delta: Array) -> KernelTerms:
         delta = once(delta)  # or else its copies may round to different sides of zero
         falls = delta < 0
         fading = jnp.where(falls, p, q) * jnp.exp(jnp.where(falls, delta, -delta))
@@ -111,12 +111,14 @@ def _bernoulli_shifted(eta: Array, a: Array, b: Array) -> Shifted:
         product = jnp.maximum(reduce(jnp.multiply, list(factors)), np.finfo(float).tiny)
         share, far = fading / (factors + np.finfo(float).tiny), jnp.where(falls, ones, -zeros)
         gradient = far + jnp.where(falls, -1.0, 1.0) * down(share)
-        return Terms(far * delta - jnp.log(once(product)), gradient, down(share * (1 - share)))
+        return KernelTerms(
+            far * delta - jnp.log(once(product)), gradient, down(share * (1 - share))
+        )
 
     return base, at
 
 
-def _probit(eta: Array, a: Array, b: Array) -> Terms:
+def _probit(eta: Array, a: Array, b: Array) -> KernelTerms:
     below = eta < 0
     distance = jnp.where(below, -eta, eta)
     tail = log_ndtr(-distance)
@@ -125,16 +127,16 @@ def _probit(eta: Array, a: Array, b: Array) -> Terms:
     outward, inward = jnp.exp(log_density - tail), jnp.exp(log_density - body)
     far, near = jnp.where(below, a, b), jnp.where(below, b, a)
     bend = jnp.clip(outward * (outward - distance), 0.5, 1.0)  # it rises from 2/π to 1
-    return Terms(
+    return KernelTerms(
         far * tail + near * body,
         jnp.where(below, 1.0, -1.0) * (far * outward - near * inward),
         far * bend + near * inward * (inward + distance),
     )
 
 
-def _probit_expected(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
+def _probit_expected(eta: Array, variance: Array, a: Array, b: Array) -> KernelTerms:
     sides = eta + np.array([[-1.0], [1.0]]) * jnp.sqrt(variance)
-    return Terms(*((low + high) / 2 for low, high in _probit(sides, a[None], b[None])))
+    return KernelTerms(*((low + high) / 2 for low, high in _probit(sides, a[None], b[None])))
 
 
 def _probit_guess(a: Array, b: Array) -> Array:
@@ -142,16 +144,16 @@ def _probit_guess(a: Array, b: Array) -> Array:
     return jnp.sign(logit) * (jnp.sqrt(2 * jnp.abs(logit) + 1.6**2) - 1.6)
 
 
-def _exponential(eta: Array, a: Array, b: Array) -> Terms:
+def _exponential(eta: Array, a: Array, b: Array) -> KernelTerms:
     mean = b * jnp.exp(jnp.minimum(eta, _LARGEST_EXPONENT))
-    return Terms(a * eta - mean, a - mean, mean)
+    return KernelTerms(a * eta - mean, a - mean, mean)
 
 
 def _exponential_guess(a: Array, b: Array) -> Array:
     return jnp.log(jnp.where(b > 0, jnp.maximum(a, 0.5) / b, 1.0))
 
 
-def _exponential_expected(eta: Array, variance: Array, a: Array, b: Array) -> Terms:
+def _exponential_expected(eta: Array, variance: Array, a: Array, b: Array) -> KernelTerms:
     """A wider η than a variance of 2 is too skewed for the lognormal's mean to serve."""
     return _exponential(eta, a, b * jnp.exp(jnp.minimum(variance, 2.0) / 2))
 

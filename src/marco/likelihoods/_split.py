@@ -18,12 +18,12 @@ from marco.likelihoods._families import FAMILIES, FamilyRows, LinkError
 from marco.likelihoods._interface import Leaves
 from marco.likelihoods._kernels import BERNOULLI, LOGISTIC
 from marco.likelihoods._rows import KernelLikelihood, RowBlock
-from marco.runtime._programs import jit
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import jit
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._graph import Node, program
 from marco.tracing._interpreter import Interpreter, arguments_of
 from marco.tracing.links._follow import follow
-from marco.tracing.links._rules import Traced
+from marco.tracing.links._rules import Followed
 
 
 class Response(NamedTuple):
@@ -75,7 +75,7 @@ class Split:
         trace = _only(trace, needed)
 
         def rewritten(*leaves: Any) -> tuple[list, list[SiteRows]]:
-            arguments = [Traced(leaf, i < len(x_shapes)) for i, leaf in enumerate(leaves)]
+            arguments = [Followed(leaf, i < len(x_shapes)) for i, leaf in enumerate(leaves)]
             outputs = dict(zip(needed, follow(trace, arguments), strict=True))
             terms = {label: outputs[place].array for place, label in enumerate(labels)}
             sites = {
@@ -227,7 +227,7 @@ class Split:
         columns = [[getattr(site, name) for site in sites] for name in ("a", "b", "constant")]
         return program(arguments[len(self.x_shapes) :], columns)
 
-    def _site(self, response: Response, outputs: Mapping[int, Traced], term: Any) -> SiteRows:
+    def _site(self, response: Response, outputs: Mapping[int, Followed], term: Any) -> SiteRows:
         value, weight = outputs[response.value], outputs[response.weight]
         given = {name: outputs[place] for name, place in response.parameters.items()}
         try:

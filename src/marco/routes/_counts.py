@@ -35,7 +35,7 @@ class Proof:
 
     @cached_property
     def derivation(self) -> Derivation:
-        return Derivation(self._trace, self.x_shapes, self._labels, slopes=0, form=self._form)
+        return Derivation(self._trace, self.x_shapes, self._labels, derivatives=0, form=self._form)
 
     def _find_groups(self) -> tuple[set[str], np.ndarray] | None:
         """The most sites that fall into small groups given the others, and each element's group."""

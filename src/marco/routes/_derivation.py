@@ -29,7 +29,7 @@ class Derivation:
         trace: A closed jaxpr from x's leaves and then y's to the terms of the log density.
         x_shapes: The name and shape of each leaf of x.
         labels: What to call each term in an error.
-        slopes: How many numbers in y a kernel may want derivatives by, if not all.
+        derivatives: How many numbers in y a kernel may want derivatives by, if not all.
         form: The trace's quadratic form, if it has been proved already.
         perturbs: Whether a draw may take more normals than x has elements, as one on the side of
             the data does. It then is no change of variables.
@@ -40,7 +40,7 @@ class Derivation:
         trace: Any,
         x_shapes: Mapping[str, Shape],
         labels: Sequence[str],
-        slopes: int | None = None,
+        derivatives: int | None = None,
         form: Form | None = None,
         perturbs: bool = False,
     ) -> None:
@@ -54,8 +54,8 @@ class Derivation:
                 form = (
                     found[0] if found and solver else form or quadratic_form(trace, sizes, labels)
                 )
-            slopes = sum(leaf.size for leaf in form.y) if slopes is None else slopes
-            self.solver: Solver = solver or choose(form, slopes).build()
+            derivatives = sum(leaf.size for leaf in form.y) if derivatives is None else derivatives
+            self.solver: Solver = solver or choose(form, derivatives).build()
             self.changes_variables = form.change is not None
         except TooLargeError as error:
             parts = ", ".join(f"{name!r}: {size:,}" for name, size in sizes.items())

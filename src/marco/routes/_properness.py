@@ -16,8 +16,8 @@ from marco.core._refusal import Refusal, RefusalError
 from marco.core._warnings import warn
 from marco.routes._derivation import Derivation
 from marco.routes._probe import Probe, measure
-from marco.runtime._programs import start_compiling
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import start_compiling
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.solvers._interface import Flaw
 from marco.symbolic._graph import Shape
 from marco.tracing._guarded import MOST_ITERATIONS

@@ -25,7 +25,7 @@ class RowwiseProof:
         self.split, (trace, labels) = split, split.with_pseudo_data()
         with np.errstate(all="ignore"):
             form = quadratic_form(trace, split.sizes, labels)
-        self.derivation = Derivation(trace, split.x_shapes, labels, slopes=0, form=form)
+        self.derivation = Derivation(trace, split.x_shapes, labels, derivatives=0, form=form)
         is_plain = form.change is None and self.derivation.solver.pivots is not None
         self._group = components(form, split.sizes) if is_plain else np.zeros(1, int)
 

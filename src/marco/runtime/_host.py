@@ -36,7 +36,7 @@ def on_host(function: Callable[..., PyTree], like: PyTree) -> Callable[..., PyTr
     return call
 
 
-class Relay:
+class HostCallback:
     """A trace's callback, which a program finds by an address among its data.
 
     So the program holds no function of one model's, and can serve another.
@@ -59,13 +59,15 @@ class Relay:
     def call(bodies: list, operands: list, like: tuple) -> list[jax.Array]:
         """The first operand is the address."""
         buffer_callback: Any = _buffer_callback()
-        return buffer_callback(Relay._pass_on, list(like), vmap_method="sequential")(*operands)
+        return buffer_callback(HostCallback._pass_on, list(like), vmap_method="sequential")(
+            *operands
+        )
 
     @staticmethod
     def _pass_on(context: Any, buffers: list, address: Any, *leaves: Any) -> None:
-        relay = Relay._living[int(np.asarray(address))]
-        (arguments, options), results = map(jax.tree.unflatten, relay._trees, (leaves, buffers))
-        relay._callback(context, results, *arguments, **options)
+        callback = HostCallback._living[int(np.asarray(address))]
+        (arguments, options), results = map(jax.tree.unflatten, callback._trees, (leaves, buffers))
+        callback._callback(context, results, *arguments, **options)
 
 
 def _buffer_callback() -> Callable[..., Any] | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from marco.core._keys import GOLDEN, mixed
-from marco.runtime._xla import once
+from marco.runtime.compiling._xla import once
 
 THREEFRY_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 THREEFRY_PARITY = np.uint32(0x1BD11BDA)

@@ -14,9 +14,9 @@ import jax
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from marco.runtime._programs import start_compiling
 from marco.runtime._threads import default_device, with_our_settings
-from marco.runtime._xla import ONE_THREAD, QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import start_compiling
+from marco.runtime.compiling._xla import ONE_THREAD, QUICKER_CODEGEN, UNOPTIMISED, supported
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -24,7 +24,7 @@ DEFAULTS = ("marco", "auto")  # the method and the kernel that leave the choice 
 BLOCK_BYTES = 2**26  # of the x that a sampler's steps come with
 
 
-class Run(NamedTuple):
+class FinishedRun(NamedTuple):
     """Arrays are [chain, draw, ...]. x is in the storage."""
 
     y: np.ndarray  # flat
@@ -33,7 +33,7 @@ class Run(NamedTuple):
     report: Report
 
 
-def drive(job: Job, storage: Storage) -> Run | Refit:
+def drive(job: Job, storage: Storage) -> FinishedRun | Refit:
     """The main thread never waits for more than a block, so Ctrl-C gets through."""
     runtime = job.runtime
     sampler = _sampler_for(job)
@@ -51,7 +51,9 @@ def drive(job: Job, storage: Storage) -> Run | Refit:
         with runtime.phase("conditional"):
             _draw_x(job, y, storage, report.conditional)
     rows = read_y(as_rows(y))
-    return Run(y, {n: a.reshape(y.shape[:2] + a.shape[1:]) for n, a in rows.items()}, stats, report)
+    return FinishedRun(
+        y, {n: a.reshape(y.shape[:2] + a.shape[1:]) for n, a in rows.items()}, stats, report
+    )
 
 
 def _sampler_for(job: Job) -> Sampler:

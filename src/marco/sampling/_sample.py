@@ -27,7 +27,7 @@ from marco.runtime._runtime import Runtime
 from marco.runtime._storage import InMemory, OnDisk, Storage, check_memory
 from marco.sampling._convergence import warn_if_inexact, warn_if_unconverged
 from marco.sampling._coordinates import coordinates
-from marco.sampling._driver import DEFAULTS, Run, drive
+from marco.sampling._driver import DEFAULTS, FinishedRun, drive
 from marco.sampling._inspection import inspected
 from marco.sampling._result import to_arviz
 from marco.sampling._starts import starting_points
@@ -124,7 +124,7 @@ def sample(
                 chores = storage.claim_pages() if isinstance(storage, InMemory) else ()
                 with runtime.while_compiling(chores):
                     run = drive(job, storage)
-                if isinstance(run, Run):
+                if isinstance(run, FinishedRun):
                     attrs = _attrs(job, run)
                     x = storage.finish(run.variables, attrs)
                     break
@@ -158,7 +158,7 @@ def _preferred(model: Model, init: Any) -> Model:
     return other if all(isinstance(s, Mapping) and moved & s.keys() for s in starts) else model
 
 
-def _attrs(job: Job, run: Run) -> dict[str, Any]:
+def _attrs(job: Job, run: FinishedRun) -> dict[str, Any]:
     return {
         "method": job.method,
         "kernel": run.report.kernel,

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable
 
 from marco.core._arguments import listed
-from marco.solvers import _dense, _grouped
 from marco.solvers._changed import in_terms_of_x
 from marco.solvers._interface import Plan, Solver
+from marco.solvers.blocked import _dense, _grouped
 from marco.solvers.sparse import _plan as _sparse
 from marco.solvers.sparse._squares import as_squares
 from marco.symbolic._form import Form
@@ -14,16 +14,16 @@ from marco.symbolic._polynomial import MAX_DENSE, TooLargeError
 
 # Each is (form, the cost to beat) -> a plan that beats it, or None.
 SOLVERS = (_dense.plan, _grouped.plan, _sparse.plan)
-_FEW_SLOPES = 10
+_FEW_DERIVATIVES = 10
 
 
-def choose(form: Form, slopes: int = 0) -> Plan:
-    """`slopes` counts the numbers in y that a kernel may want derivatives by."""
+def choose(form: Form, derivatives: int = 0) -> Plan:
+    """`derivatives` counts the numbers in y that a kernel may want derivatives by."""
     form, best = as_squares(form), None
     for plan in SOLVERS:
         budget = best.cost if best else math.inf
         if plan is _sparse.plan:  # whose derivatives take a factorisation or two each
-            budget /= max(slopes / _FEW_SLOPES, 1)
+            budget /= max(derivatives / _FEW_DERIVATIVES, 1)
         best = plan(form, budget) or best
     if best is None:
         raise too_dense(sum(form.parts.values()), form.parts)

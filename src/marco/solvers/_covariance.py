@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from marco.solvers import _elimination
-from marco.solvers._blocks import Block, Rows
 from marco.solvers._interface import Factor, Solver
-from marco.solvers._pivots import Pivots
+from marco.solvers.blocked import _elimination
+from marco.solvers.blocked._blocks import Block, BlockRows
+from marco.solvers.blocked._pivots import Pivots
 from marco.symbolic._form import DenseMap, Form
 from marco.symbolic._graph import Node, program
 from marco.symbolic._polynomial import MAX_DENSE, Polynomial, collect
@@ -208,7 +208,7 @@ def _factor(layout: _Layout, inputs: tuple, roots: tuple) -> Factor:
 
     white = whiten(scales * values[:count] + seen([one.mean for one in processes]))
     stacked = jnp.concatenate([white, values[count:]]).T[..., None]
-    rows = Rows(stacked, weights.at[:count].set(1.0)[:, None])
+    rows = BlockRows(stacked, weights.at[:count].set(1.0)[:, None])
     stages, peak = _elimination.eliminate([layout.border], [rows])
     ends = np.cumsum([*map(len, factors), count])
     sds = [one.precision**-0.5 for one in processes]

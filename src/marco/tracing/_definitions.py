@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from marco.runtime._programs import jit
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import jit
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._form import Change
 from marco.symbolic._graph import Node, program
 from marco.symbolic._polynomial import (

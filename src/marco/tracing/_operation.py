@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core, source_info_util
 from scipy import special
 
-from marco.runtime._xla import power
+from marco.runtime.compiling._xla import power
 from marco.symbolic._graph import Node
 
 # Their meaning, or their parameters, are tied to the operands' types.

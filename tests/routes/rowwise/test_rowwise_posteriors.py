@@ -12,7 +12,8 @@ from support.checks import assert_mean
 from support.rowwise import FAMILIES, simulated
 
 import marco
-from marco.solvers import _choice, _dense
+from marco.solvers import _choice
+from marco.solvers.blocked import _dense
 from marco.solvers.sparse import _plan
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::marco.ConvergenceWarning")]

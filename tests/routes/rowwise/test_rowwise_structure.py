@@ -23,7 +23,7 @@ from marco.likelihoods._layout import lay_out
 from marco.likelihoods._stein import SteinLikelihood
 from marco.routes._choice import prove_rowwise
 from marco.runtime._runtime import working
-from marco.runtime._xla import power
+from marco.runtime.compiling._xla import power
 from marco.symbolic._polynomial import collect
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.frontends._description import Arrays, Site
-from marco.runtime._programs import jit
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.frontends._description import Arrays, LatentSite
+from marco.runtime.compiling._programs import jit
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._graph import Node, program
 
 NONE = -1
@@ -23,7 +23,7 @@ _SUMS = {"reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_elemen
 
 
 class Densities(NamedTuple):
-    sites: Mapping[str, Site]
+    sites: Mapping[str, LatentSite]
     arguments: Mapping[str, Node]  # each site's unconstrained value
     terms: Mapping[str, Node]  # by label, before they are summed
     data: Mapping[str, str]  # the observed site of each term that has one
@@ -97,7 +97,7 @@ def _follow(axis: _Axis, length: int, group: np.ndarray) -> np.ndarray | None:
 
 
 def _separable_axes(
-    sites: Mapping[str, Site], summands: Callable[[Arrays], jax.Array], labels: np.ndarray
+    sites: Mapping[str, LatentSite], summands: Callable[[Arrays], jax.Array], labels: np.ndarray
 ) -> tuple[list[_Axis], list[str]]:
     """The axes along which no summand has two places, and what ties the others, longest first."""
     compiled = jit(summands, supported(UNOPTIMISED | QUICKER_CODEGEN))
@@ -154,7 +154,7 @@ def _before_sums(node: Node) -> Node:
     return node
 
 
-def _length(sites: Mapping[str, Site], axis: _Axis) -> int:
+def _length(sites: Mapping[str, LatentSite], axis: _Axis) -> int:
     return sites[axis.site].shape[axis.axis]
 
 

@@ -20,8 +20,8 @@ from marco.frontends._description import (
     Arrays,
     Description,
     Evaluation,
+    LatentSite,
     Observed,
-    Site,
     check_counted_once,
     term_label,
 )
@@ -48,7 +48,7 @@ _START_RADIUS = 2.0  # NumPyro's own default
 
 def describe(model: Callable[[], Any]) -> Description:
     """Nothing is computed, so a huge model costs no more than a small one."""
-    latent: dict[str, Site] = {}
+    latent: dict[str, LatentSite] = {}
     other: dict[str, str] = {}
     supports: dict[str, Any] = {}
     plates: dict[str, tuple[str | None, ...]] = {}
@@ -91,7 +91,9 @@ def describe(model: Callable[[], Any]) -> Description:
     return Description("NumPyro", latent, other, evaluate, unconstrain, Axes(plates), unnormalised)
 
 
-def _evaluate(model: Callable[[], Any], sites: Mapping[str, Site], free: Arrays) -> Evaluation:
+def _evaluate(
+    model: Callable[[], Any], sites: Mapping[str, LatentSite], free: Arrays
+) -> Evaluation:
     """By the two functions that NumPyro's own `potential_energy` is made of."""
     # A discrete site is a missing response, which nothing may depend on.
     discrete = {name: jnp.asarray(free[name]).astype(int) for name in free if sites[name].discrete}
@@ -217,7 +219,7 @@ def _is_latent(site: dict) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _describe(site: dict, support: Any, imputes: bool) -> Site:
+def _describe(site: dict, support: Any, imputes: bool) -> LatentSite:
     fn, shape = site["fn"], jnp.shape(site["value"])
     support, inner = fn.support if support is None else support, layers(fn)[-1]
     is_real = isinstance(bare(support), type(constraints.real))
@@ -226,7 +228,7 @@ def _describe(site: dict, support: Any, imputes: bool) -> Site:
     # A prior such as Normal(1e6, 10) says where to start far better than zero does.
     centre, spread = (_fixed(inner, name, shape) if is_real else None for name in ("loc", "scale"))
     is_linear = is_real or sums_to_zero(support)
-    return Site(
+    return LatentSite(
         tuple(shape),
         family(fn),
         None if is_linear else type(bare(support)).__name__.lstrip("_"),

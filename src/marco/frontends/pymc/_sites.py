@@ -14,8 +14,8 @@ from marco.frontends._description import (
     Arrays,
     Description,
     Evaluation,
+    LatentSite,
     Observed,
-    Site,
     check_counted_once,
     read_only,
     term_label,
@@ -82,10 +82,10 @@ def _transform(model: Any, variable: Any) -> str | None:
     return transform and transform.name
 
 
-def _site(model: Any, rv: Any, centre: np.ndarray) -> Site:
+def _site(model: Any, rv: Any, centre: np.ndarray) -> LatentSite:
     transform = _transform(model, rv)
     support = _SUPPORTS.get(transform or "", f"its {transform} transform's range")
-    return Site(
+    return LatentSite(
         centre.shape,
         _family(rv),
         None if transform in (None, "zerosum") else support,

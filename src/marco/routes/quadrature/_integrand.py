@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from marco.likelihoods._kernels import Terms, down
+from marco.likelihoods._kernels import KernelTerms, down
 from marco.likelihoods._split import Leaves, Split
 from marco.routes._derivation import Derivation
 from marco.routes.quadrature._groups import Chunks, Groups
@@ -27,7 +27,7 @@ from marco.routes.quadrature._newton import (
     outer,
     plus,
 )
-from marco.runtime._xla import once
+from marco.runtime.compiling._xla import once
 
 _FAR = 4.0  # in η
 
@@ -83,7 +83,7 @@ def position(groups: Groups, at: Integrand, u: Vector) -> Array:
 def first_guess(groups: Groups, at: Integrand) -> Vector:
     """Weighted least squares on each row's own guess, as a GLM is started."""
 
-    def squares(chunks: Chunks, chunked: ChunkedRows, u: Vector) -> Terms:
+    def squares(chunks: Chunks, chunked: ChunkedRows, u: Vector) -> KernelTerms:
         kernel = chunks.block.kernel
         guess = kernel.guess(chunked.a, chunked.b)
         _, gradient, curvature = kernel.terms(guess, chunked.a, chunked.b)
@@ -93,8 +93,8 @@ def first_guess(groups: Groups, at: Integrand) -> Vector:
         gradient, curvature = (
             jnp.where(content, 0.0, c) for c in (gradient + curvature * gap, curvature)
         )
-        terms = Terms(gradient, gradient, curvature)
-        return Terms(*map(down, terms)) if chunks.shared else terms
+        terms = KernelTerms(gradient, gradient, curvature)
+        return KernelTerms(*map(down, terms)) if chunks.shared else terms
 
     blocks = [partial(squares, *pair) for pair in zip(groups.chunks, at.blocks, strict=True)]
     zeros = [jnp.zeros(groups.elements.shape[1])] * len(groups.elements)
@@ -107,16 +107,16 @@ def objective(groups: Groups, at: Integrand, near: Vector, whole: bool = True) -
     Unless it is to be `whole`, each group's value may lack a constant.
     """
 
-    def rows(chunks: Chunks, chunked: ChunkedRows) -> Callable[[Vector], Terms]:
+    def rows(chunks: Chunks, chunked: ChunkedRows) -> Callable[[Vector], KernelTerms]:
         kernel, (offset, loadings, a, b) = chunks.block.kernel, chunked
         if not chunks.shared:
             return lambda u: kernel.terms(offset + dot(loadings, u), a, b)
         if kernel.shifted is None:
-            return lambda u: Terms(*map(down, kernel.terms(offset + dot(loadings, u), a, b)))
+            return lambda u: KernelTerms(*map(down, kernel.terms(offset + dot(loadings, u), a, b)))
         origin = dot(loadings, _by_chunk(chunks, near))
         base, shifted = kernel.shifted(offset + origin, a, b)
 
-        def terms(u: Vector) -> Terms:
+        def terms(u: Vector) -> KernelTerms:
             found = shifted(dot(loadings, u) - origin)
             return found._replace(value=base + found.value) if whole else found
 
@@ -126,7 +126,7 @@ def objective(groups: Groups, at: Integrand, near: Vector, whole: bool = True) -
 
 
 def _summed(
-    groups: Groups, at: Integrand, blocks: Sequence[Callable[[Vector], Terms]], u: Vector
+    groups: Groups, at: Integrand, blocks: Sequence[Callable[[Vector], KernelTerms]], u: Vector
 ) -> Local:
     identity = [[0.0] * i + [1.0] for i in range(len(u))]
     total: Any = Local(-dot(u, u) / 2, [-part for part in u], identity)  # type: ignore[arg-type]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from marco.runtime._xla import once
+from marco.runtime.compiling._xla import once
 
 Vector = list[Array]
 LowerRows = list[list[Array]]

@@ -27,7 +27,7 @@ from marco.routes.quadrature._newton import (
     plus,
 )
 from marco.runtime._random import uniform
-from marco.runtime._xla import once
+from marco.runtime.compiling._xla import once
 
 _TOP_TOLERANCE = 0.05  # in log f: the worst group is accepted that much less often
 _SIDE_TOLERANCE = 0.3  # costs the box at most a tenth along each axis

@@ -18,7 +18,7 @@ from scipy.special import roots_hermitenorm
 from marco.routes.quadrature._groups import Groups
 from marco.routes.quadrature._integrand import Integrand, first_guess, objective
 from marco.routes.quadrature._newton import Vector, backward, cholesky, maximise, newton_step, plus
-from marco.runtime._xla import times
+from marco.runtime.compiling._xla import times
 
 _MOST_HERMITE = 33  # beyond, the other rule is the more accurate from an sd of about 5 up
 _REACH = 30.0  # its last node. The edge adds curvature, so z overstates distances on the far side.

@@ -27,7 +27,7 @@ from marco.likelihoods._interface import Leaves, Rowwise, Step
 from marco.likelihoods._layout import sum_by
 from marco.routes._derivation import Derivation
 from marco.runtime._random import normal
-from marco.runtime._xla import times
+from marco.runtime.compiling._xla import times
 
 _FAINT = 1e-8  # a weight that leaves the prior as it is, unless that is flat
 _ROUNDING = 1e-3  # in a log density: beyond it, a factorisation is not to be trusted

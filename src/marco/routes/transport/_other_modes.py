@@ -9,8 +9,8 @@ import numpy as np
 
 from marco.routes.transport._map import Linearisation, TransportMap
 from marco.routes.transport._program import StepProgram
-from marco.runtime._programs import jit
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import jit
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 
 _STRIDES = (1.0, 4.0)  # in units of η's size
 _STEPS, _TOLERANCE = 30, 0.003

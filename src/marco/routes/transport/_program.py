@@ -19,9 +19,9 @@ from marco.routes.transport._steps import (
     Variates,
     take_steps,
 )
-from marco.runtime._programs import jit
 from marco.runtime._runtime import Load, Runtime
-from marco.runtime._xla import ONE_THREAD, QUICKER_CODEGEN, supported
+from marco.runtime.compiling._programs import jit
+from marco.runtime.compiling._xla import ONE_THREAD, QUICKER_CODEGEN, supported
 
 _MOST_NEWTON_STEPS = 60
 _FIRST_VARIANCE = 0.1

@@ -31,14 +31,16 @@ def sparse_solver(form: Form, system: System) -> Solver:
     like = jax.tree.map(_doubles, system.shapes, is_leaf=lambda shape: type(shape) is tuple)
     failure = jax.tree.map(lambda _: np.nan, like)
     numeric = on_host(lambda atoms: system.factorise(atoms) or failure, like)
-    colour, whiten, solve = (
+    apply_root, whiten, solve = (
         on_host(function, _doubles((size,)))
-        for function in (system.colour, system.whiten, system.solve)
+        for function in (system.apply_root, system.whiten, system.solve)
     )
     inline = _inline.Inline(system, numeric) if _inline.suits(system) else None
     if inline is not None:
-        methods = inline.factorise, inline.colour, inline.whiten, inline.solve
-        numeric, colour, whiten, solve = (jax.jit(sequential_vmap(method)) for method in methods)
+        methods = inline.factorise, inline.apply_root, inline.whiten, inline.solve
+        numeric, apply_root, whiten, solve = (
+            jax.jit(sequential_vmap(method)) for method in methods
+        )
 
     def restore(state: State, *y: jax.Array) -> Factor:
         root = inline.prepare(state.root) if inline else state.root
@@ -53,7 +55,7 @@ def sparse_solver(form: Form, system: System) -> Solver:
             )
 
         def draw(noise: jax.Array) -> jax.Array:
-            return state.mean + linear(colour, whiten, noise)
+            return state.mean + linear(apply_root, whiten, noise)
 
         return Factor(
             lambda: jnp.asarray(state.log_determinant),

@@ -6,7 +6,7 @@ import numpy as np
 
 from marco.solvers._interface import Flaw, flaw_along
 from marco.solvers.sparse._system import Attempt, System
-from marco.solvers.sparse._triangle import packed
+from marco.solvers.sparse.factors._triangle import packed
 
 # Below these, beside the diagonal, a curvature is rounding error: of squares, and of products.
 _ZERO_SQUARES, _ZERO_PRODUCTS = 1e-26, 2e-15
@@ -75,10 +75,10 @@ class Curvature:
             tail[after], tail[after, after] = 0.0, 1.0
             pivots = np.where(np.arange(len(pivots)) < failed, pivots, 1.0)
             mended = packed(np.nan_to_num(-forward), tail, pivots)
-            return triangle.colour(mended, np.eye(1, len(pivots), failed)[0])
+            return triangle.apply_root(mended, np.eye(1, len(pivots), failed)[0])
         if attempt.loss == np.inf and len(attempt.inner):
             axis = np.linalg.eigh(np.nan_to_num(attempt.inner))[1][:, 0]
-            return triangle.colour(root.cholesky, axis @ root.basis)
+            return triangle.apply_root(root.cholesky, axis @ root.basis)
         direction = np.random.default_rng(0).standard_normal(len(pivots)) / np.sqrt(self._scale)
         for _ in range(2):
             direction = system.solve(root, self._scale * direction)

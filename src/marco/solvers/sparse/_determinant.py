@@ -10,7 +10,7 @@ from scipy import sparse
 
 from marco.runtime._host import on_host, with_differences
 from marco.solvers.sparse import _fill
-from marco.solvers.sparse._general import General
+from marco.solvers.sparse.factors._general import General
 from marco.symbolic._polynomial import MAX_DENSE
 
 

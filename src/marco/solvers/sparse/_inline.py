@@ -14,9 +14,9 @@ from jax import Array
 from scipy import sparse
 
 from marco.runtime._runtime import default_device
-from marco.runtime._xla import once, times
+from marco.runtime.compiling._xla import once, times
 from marco.solvers.sparse._system import Root, State, System, cancels, conditioning
-from marco.solvers.sparse._triangle import Cholesky
+from marco.solvers.sparse.factors._triangle import Cholesky
 
 MOST_OPERATIONS = 100_000  # in one factorisation. Past that, the host's overhead hardly counts.
 _SHORT = 8
@@ -82,9 +82,9 @@ class Inline:
         backward = (-work[size:] / pivots[self._columns])[::-1]
         root = Root(Cholesky(None, backward, empty, pivots), jnp.zeros((0, size)), empty)  # type: ignore[arg-type]
         ready = self.prepare(root)
-        white, probe = self.whiten(ready, slope), self.colour(ready, jnp.asarray(system.signs))
+        white, probe = self.whiten(ready, slope), self.apply_root(ready, jnp.asarray(system.signs))
         loss, health = conditioning(scale, scale[system.triangle.order] / pivots, probe, 1.0, jnp)
-        mean = -self.colour(ready, white)
+        mean = -self.apply_root(ready, white)
         state = State(root, mean, jnp.log(pivots).sum(), level - white @ white, loss, health)  # type: ignore[arg-type]
         usable = jnp.isfinite(state.log_determinant + state.lowest + atoms.sum())
         usable &= (loss <= system.harmless_loss) & ~cancels(level, scale, mean)
@@ -103,7 +103,7 @@ class Inline:
             values = jax.lax.dynamic_update_slice(values, ends, (self._lead,))
         return self._substitute(values, 1, root.corner, 1) * root.scales
 
-    def colour(self, root: Ready, noise: Array) -> Array:
+    def apply_root(self, root: Ready, noise: Array) -> Array:
         values = self._substitute(noise * root.scales, 1, root.corner, -1)
         values += sum(row * values[self._lead + i] for i, row in enumerate(root.border))
         return self._substitute(values, 0, root.lead, -1)[self._system.triangle.place]
@@ -115,7 +115,7 @@ class Inline:
         return _run(values, (*places[::way], factors), _multiple, way)
 
     def solve(self, root: Ready, vector: Array) -> Array:
-        return self.colour(root, self.whiten(root, vector))
+        return self.apply_root(root, self.whiten(root, vector))
 
 
 def _run(values: Array, steps: tuple, term: Callable[..., Array], way: int = 1) -> Array:

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from marco.solvers.sparse._substitution import substitute
 from marco.solvers.sparse._system import Root, System
-from marco.solvers.sparse._triangle import Triangle
+from marco.solvers.sparse.factors._substitution import substitute
+from marco.solvers.sparse.factors._triangle import Triangle
 from marco.symbolic._polynomial import MAX_ENTRIES, spans
 
 
@@ -19,7 +19,7 @@ class Inverse:
         self.cholesky = cholesky._replace(forward=cholesky.backward[::-1].copy())
         self.corner = inverse_from(cholesky.tail)
         inner = root.correction + np.eye(len(root.basis))
-        coloured = [system.triangle.colour(cholesky, row) for row in root.basis]
+        coloured = [system.triangle.apply_root(cholesky, row) for row in root.basis]
         self.left = np.reshape(coloured, root.basis.shape).T
         self.right = (inner @ inner.T - np.eye(len(inner))) @ self.left.T
 

@@ -9,12 +9,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from marco.solvers._interface import Plan, Solver
-from marco.solvers._reduction import BORDER
-from marco.solvers.sparse import _fill, _general, _schur
+from marco.solvers.blocked._reduction import BORDER
+from marco.solvers.sparse import _fill
 from marco.solvers.sparse._bridge import sparse_solver
 from marco.solvers.sparse._rows import Rows
 from marco.solvers.sparse._system import System
-from marco.solvers.sparse._triangle import Engine
+from marco.solvers.sparse.factors import _general, _schur
+from marco.solvers.sparse.factors._triangle import Engine
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import MAX_DENSE, MAX_ENTRIES, MOST_LONG_ROWS
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from marco.solvers.sparse import _fill
-from marco.solvers.sparse._general import General
+from marco.solvers.sparse.factors._general import General
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import collect, concatenate
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from marco.solvers.sparse._fronts import Fronts, might_afford
 from marco.solvers.sparse._rows import Quadratic, Rows
-from marco.solvers.sparse._triangle import Cholesky, Engine
+from marco.solvers.sparse.factors._fronts import Fronts, might_afford
+from marco.solvers.sparse.factors._triangle import Cholesky, Engine
 
 _EPSILON = np.finfo(float).eps
 _TOLERANCE = 1e-9  # of the log density, for each element of x, before QR takes over
@@ -82,11 +82,11 @@ class System:
         root = best.root._replace(cholesky=kept)
         return State(root, mean, best.log_determinant, lowest, best.loss, best.health)
 
-    def colour(self, root: Root, noise: np.ndarray) -> np.ndarray:
+    def apply_root(self, root: Root, noise: np.ndarray) -> np.ndarray:
         """The root times a vector."""
         if self._rank:
             noise = noise + root.correction @ (root.basis @ noise) @ root.basis
-        return self.triangle.colour(root.cholesky, noise)
+        return self.triangle.apply_root(root.cholesky, noise)
 
     def whiten(self, root: Root, vector: np.ndarray) -> np.ndarray:
         """The root's transpose times a vector."""
@@ -94,7 +94,7 @@ class System:
         return white + (root.basis @ white) @ root.correction @ root.basis if self._rank else white
 
     def solve(self, root: Root, vector: np.ndarray) -> np.ndarray:
-        return self.colour(root, self.whiten(root, vector))
+        return self.apply_root(root, self.whiten(root, vector))
 
     def best_attempt(self, atoms: np.ndarray, quadratic: Quadratic) -> Attempt:
         best = self.attempt(quadratic)
@@ -129,7 +129,9 @@ class System:
         scale = quadratic.scale.copy()
         scale[self._anchors] += anchor_weights
         swell = scale[self.triangle.order] / cholesky.pivots
-        loss, health = conditioning(scale, swell, self.triangle.colour(cholesky, self.signs), power)
+        loss, health = conditioning(
+            scale, swell, self.triangle.apply_root(cholesky, self.signs), power
+        )
         log_determinant = np.log(cholesky.pivots).sum()
         if rank:
             basis, factor, weights = self._long_part(cholesky, quadratic, anchor_weights)
@@ -167,7 +169,7 @@ class System:
         self, atoms: np.ndarray, quadratic: Quadratic, root: Root
     ) -> tuple[np.ndarray, float]:
         white = self.whiten(root, quadratic.slope)
-        mean, lowest = -self.colour(root, white), quadratic.level - white @ white
+        mean, lowest = -self.apply_root(root, white), quadratic.level - white @ white
         # Where large terms have cancelled, the rows themselves give the digits back.
         if cancels(quadratic.level, quadratic.whole_scale, mean):
             before = np.inf
@@ -175,7 +177,7 @@ class System:
                 value, gradient = self.rows.at(atoms, mean)
                 white = self.whiten(root, gradient)
                 gain = white @ white
-                mean, lowest = mean - self.colour(root, white), value - gain
+                mean, lowest = mean - self.apply_root(root, white), value - gain
                 if not 1e-4 < gain < before / 2:
                     break
                 before = gain
@@ -198,7 +200,9 @@ class System:
         quadratic.entries[self._diagonal] += 1e-13 * scale
         cholesky, triangle = self.engine.factorise(quadratic.entries), self.triangle
         if (cholesky.pivots > 0).all():
-            free = np.array([triangle.colour(cholesky, triangle.whiten(cholesky, r)) for r in free])
+            free = np.array(
+                [triangle.apply_root(cholesky, triangle.whiten(cholesky, r)) for r in free]
+            )
         free = free * np.sqrt(scale)
         free = np.nan_to_num(free / np.abs(free).max(axis=1, keepdims=True))
         return linalg.qr(free, mode="r", pivoting=True)[1][: len(free)].astype(np.int64)

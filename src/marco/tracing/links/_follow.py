@@ -11,27 +11,27 @@ import numpy as np
 from marco.tracing._guarded import primitives_in
 from marco.tracing._operation import Loop, Operation
 from marco.tracing._walk import CALLS, CUSTOM_CALLS, walk
-from marco.tracing.links._rules import MOVES, SAME, SOURCES, Traced, fraction_of
+from marco.tracing.links._rules import MOVES, SAME, SOURCES, Followed, fraction_of
 
 
-def follow(closed: Any, arguments: Sequence[Traced], seen: dict | None = None) -> list[Traced]:
+def follow(closed: Any, arguments: Sequence[Followed], seen: dict | None = None) -> list[Followed]:
     """The outputs of a closed jaxpr. `seen` makes work that is repeated yield the same arrays."""
     seen = {} if seen is None else seen
     return walk(closed, arguments, partial(_constant, seen), partial(_step, seen))
 
 
-def _constant(seen: dict, value: Any, dtype: Any) -> Traced:
+def _constant(seen: dict, value: Any, dtype: Any) -> Followed:
     if not isinstance(value, jax.Array) and not np.ndim(value):
         value = np.asarray(value, dtype)
     if not isinstance(value, np.ndarray | jax.Array) or not jnp.issubdtype(value.dtype, jnp.number):
-        return Traced(value)
+        return Followed(value)
     array = np.asarray(value)
     uniform = array.size and not np.iscomplexobj(array) and (array == array.flat[0]).all()
-    found = Traced(value, number=float(array.flat[0]) if uniform else None)
+    found = Followed(value, number=float(array.flat[0]) if uniform else None)
     return seen.setdefault((array.dtype, array.tobytes()) if not array.ndim else id(value), found)
 
 
-def _step(seen: dict, op: Operation, operands: list[Traced]) -> Sequence[Traced]:
+def _step(seen: dict, op: Operation, operands: list[Followed]) -> Sequence[Followed]:
     name, params = op.name, op.params
     has_x = any(operand.has_x for operand in operands)
     if name == "scan" and has_x and _makes_fractions(op.body):
@@ -48,7 +48,7 @@ def _step(seen: dict, op: Operation, operands: list[Traced]) -> Sequence[Traced]
             fraction = fraction_of(name, params, operands, lambda *others: op.alone(*others)[0])
         elif name in SAME | MOVES - {"gather"} and jnp.issubdtype(arrays[0].dtype, jnp.floating):
             number = operands[0].number
-        seen[key] = [Traced(array, has_x, fraction, number, (name, operands)) for array in arrays]
+        seen[key] = [Followed(array, has_x, fraction, number, (name, operands)) for array in arrays]
     return seen[key]
 
 
@@ -56,14 +56,14 @@ def _makes_fractions(body: Any) -> bool:
     return not SOURCES.isdisjoint(primitives_in(body))
 
 
-def _scan(loop: Loop, operands: list[Traced]) -> list[Traced]:
+def _scan(loop: Loop, operands: list[Followed]) -> list[Followed]:
     """A fraction that a step makes is stacked in its parts. What is stacked gains an axis."""
     fixed, inputs, carried = operands[: loop.fixed], operands[loop.fixed :], loop.carried
     flags = [one.has_x for one in inputs]
-    outputs: list[Traced] = []
+    outputs: list[Followed] = []
 
     def step(carry: list, sliced: list) -> tuple[list, list]:
-        given = map(Traced, [*carry, *sliced], flags)
+        given = map(Followed, [*carry, *sliced], flags)
         outputs[:] = follow(loop.body, [*fixed, *given])
         stacked = [(one.array, _arrays_of(one)) for one in outputs[carried:]]
         return [one.array for one in outputs[:carried]], stacked
@@ -76,15 +76,15 @@ def _scan(loop: Loop, operands: list[Traced]) -> list[Traced]:
         if reached == flags[:carried]:
             break
         flags[:carried], step = reached, partial(step)  # a new function is traced anew
-    results = list(map(Traced, last, reached))
+    results = list(map(Followed, last, reached))
     for one, (array, parts) in zip(outputs[carried:], stacked, strict=True):
         stacks = iter(parts)
         fraction = one.fraction and one.fraction.map(lambda _, stacks=stacks: next(stacks))  # type: ignore[misc]
-        results.append(Traced(array, one.has_x, fraction, one.number))
+        results.append(Followed(array, one.has_x, fraction, one.number))
     return results
 
 
-def _arrays_of(value: Traced) -> list[Any]:
+def _arrays_of(value: Followed) -> list[Any]:
     """Those of its fraction, in the order in which `map` visits them."""
     arrays: list[Any] = []
     if value.fraction is not None:

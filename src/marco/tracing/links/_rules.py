@@ -18,14 +18,14 @@ SOURCES = frozenset({"exp", "exp2", "logistic", "tanh", "erf", "erfc", "pow"})
 _ROUNDING = 2.0**-51
 
 
-class Traced(NamedTuple):
+class Followed(NamedTuple):
     """An array of the trace, with what is known of it."""
 
     array: Any
     has_x: bool = False
     fraction: Fraction | None = None
     number: float | None = None  # if every element is this constant
-    made: tuple[str, Sequence["Traced"]] = ("", ())  # the primitive and its operands
+    made: tuple[str, Sequence["Followed"]] = ("", ())  # the primitive and its operands
 
     @property
     def coefficient(self) -> Coefficient:
@@ -33,7 +33,7 @@ class Traced(NamedTuple):
 
 
 def fraction_of(
-    name: str, params: dict, operands: Sequence[Traced], run: Callable[..., Any]
+    name: str, params: dict, operands: Sequence[Followed], run: Callable[..., Any]
 ) -> Fraction | None:
     """The result of a primitive with x among its operands. `run` applies it to other arrays."""
     first, *rest = operands
@@ -67,7 +67,7 @@ def _source(name: str, u: Any) -> Fraction:
     return Fraction(u, (-1.0, 1.0) if name == "erf" else (2.0, 0.0), (1.0, 1.0), normal=True)
 
 
-def _binary(name: str, left: Traced, right: Traced) -> Fraction | None:
+def _binary(name: str, left: Followed, right: Followed) -> Fraction | None:
     if left.has_x and right.has_x:
         if left.fraction is None or right.fraction is None or name not in ("mul", "div"):
             return None
@@ -85,7 +85,7 @@ def _binary(name: str, left: Traced, right: Traced) -> Fraction | None:
     return {"add": Fraction.plus, "mul": Fraction.times, "pow": power}[name](fraction, number)
 
 
-def _merge(name: str, operands: Sequence[Traced], run: Callable[..., Any]) -> Fraction | None:
+def _merge(name: str, operands: Sequence[Followed], run: Callable[..., Any]) -> Fraction | None:
     """Each element of the result comes from one of several arrays."""
     which, cases = (operands[:1], operands[1:]) if name == "select_n" else ((), operands)
     if which and which[0].has_x:
@@ -103,7 +103,7 @@ def _merge(name: str, operands: Sequence[Traced], run: Callable[..., Any]) -> Fr
     return exponential(u, factor)
 
 
-def _branches(which: Traced, cases: Sequence[Traced]) -> Fraction | None:
+def _branches(which: Followed, cases: Sequence[Followed]) -> Fraction | None:
     """A branch on x is harmless if all its cases are one function, as they are in `ndtr`."""
     known = [case.fraction for case in cases if case.fraction is not None]
     name, sides = which.made
@@ -117,7 +117,7 @@ def _branches(which: Traced, cases: Sequence[Traced]) -> Fraction | None:
     return known[0] if all(case.equals(known[0]) for case in known) else None
 
 
-def _guarded(sides: Sequence[Traced], cases: Sequence[Traced]) -> Fraction | None:
+def _guarded(sides: Sequence[Followed], cases: Sequence[Followed]) -> Fraction | None:
     """`where(p == 1, 1 − ε, p)`, as in Bambi's links, is p to within rounding."""
     (tested, limit), (kept, stand_in) = sides, cases
     if None in (limit.number, stand_in.number) or not (tested.fraction and kept.fraction):
@@ -126,7 +126,7 @@ def _guarded(sides: Sequence[Traced], cases: Sequence[Traced]) -> Fraction | Non
     return kept.fraction if is_rounding and kept.fraction.equals(tested.fraction) else None
 
 
-def _is_absolute(value: Traced, u: Any, w: Any) -> bool:
+def _is_absolute(value: Followed, u: Any, w: Any) -> bool:
     """Whether `u`, which went into `value`, was made as `abs(w)`."""
     name, operands = value.made
     if value.array is u:
@@ -135,5 +135,5 @@ def _is_absolute(value: Traced, u: Any, w: Any) -> bool:
     return any(_is_absolute(one, u, w) for one in sources)
 
 
-def _like(model: Traced, part: Coefficient) -> Any:
+def _like(model: Followed, part: Coefficient) -> Any:
     return jnp.broadcast_to(jnp.asarray(part, model.array.dtype), model.array.shape)

@@ -12,8 +12,8 @@ from marco.core._warnings import warn
 from marco.frontends._description import Arrays
 from marco.frontends.numpyro.prediction._growth import Growth, refuse
 from marco.frontends.numpyro.prediction._program import Program, corner, elementwise, values_in
-from marco.runtime._programs import jit
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import jit
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 
 _TOLERANCE = 1e-3  # a covariance that is nearly singular leaves few digits
 

@@ -52,7 +52,9 @@ class Conditional:
         ]
         labels = [term_label(name, program.sites[name].family) for name in terms]
         try:
-            self._derivation = Derivation(trace_wide(density, *like)[0], x_shapes, labels, slopes=0)
+            self._derivation = Derivation(
+                trace_wide(density, *like)[0], x_shapes, labels, derivatives=0
+            )
         except RefusalError as error:
             reason = error.refusal.reason.rstrip(".")
             refuse(names, f"its elements are not independent, and {reason[0].lower()}{reason[1:]}")

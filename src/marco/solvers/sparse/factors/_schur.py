@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from marco.solvers._reduction import BORDER
-from marco.solvers.sparse._lapack import factorise_in_place
-from marco.solvers.sparse._triangle import Cholesky, Triangle, packed
+from marco.solvers.blocked._reduction import BORDER
+from marco.solvers.sparse.factors._lapack import factorise_in_place
+from marco.solvers.sparse.factors._triangle import Cholesky, Triangle, packed
 from marco.symbolic._polynomial import MAX_ENTRIES, ranks, spans
 
 LARGEST_GROUP = 32

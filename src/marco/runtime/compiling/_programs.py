@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from marco.core._model import PyTree
-from marco.runtime._code import Code, separate
 from marco.runtime._threads import in_background, with_our_settings
+from marco.runtime.compiling._code import ProgramCode, separate
 
 MOST_PROGRAMS = 64  # a model has five to ten, of a few MB each
 
@@ -34,7 +34,7 @@ def start_compiling(
     With `around`, the program is `around[0](function, *around[1:], *arguments)`, for arguments like
     `outer_examples`. That function must read nothing else, as it is traced once for each code.
     """
-    code, data, relays = separate(*jax.make_jaxpr(function, return_shape=True)(*examples))
+    code, data, callbacks = separate(*jax.make_jaxpr(function, return_shape=True)(*examples))
     # A copy, since a CPU would share the memory of an array that its owner may change.
     data = jax.device_put({k: np.array(v) if type(v) is np.ndarray else v for k, v in data.items()})
     shared = _shared(code, around, tuple((options or {}).items()))
@@ -43,8 +43,8 @@ def start_compiling(
     def finish() -> Callable[..., PyTree]:
         compiled = lowered.compile()
         # If compiled ahead of time, what calls back to the host is dispatched in slow Python.
-        program = partial(with_our_settings(shared) if relays else compiled, data)
-        program.relays = relays  # type: ignore[attr-defined]
+        program = partial(with_our_settings(shared) if callbacks else compiled, data)
+        program.callbacks = callbacks  # type: ignore[attr-defined]
         return program
 
     return in_background(finish)
@@ -65,7 +65,7 @@ def jit(function: Callable[..., PyTree], options: dict[str, Any] | None = None) 
 
 
 @lru_cache(MOST_PROGRAMS)
-def _shared(code: Code, around: Around, options: tuple[tuple[str, Any], ...]) -> Any:
+def _shared(code: ProgramCode, around: Around, options: tuple[tuple[str, Any], ...]) -> Any:
     """JAX keeps what it compiles for each shape, device and setting, for as long as this lives."""
 
     def program(data: dict[int, Any], *arguments: PyTree) -> PyTree:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marco.solvers._reduction import BORDER, group_of_rows
+from marco.solvers.blocked._reduction import BORDER, group_of_rows
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import check_size, classes, collect, ranks
 
@@ -12,7 +12,7 @@ from marco.symbolic._polynomial import check_size, classes, collect, ranks
 _FREE_PADDING = 20_000
 
 
-class Rows(NamedTuple):
+class BlockRows(NamedTuple):
     """The part of a block that depends on y. Columns: a group's own x, the border's x, one."""
 
     values: Any  # [column, row, group]
@@ -26,8 +26,8 @@ class Block(NamedTuple):
     partner: np.ndarray  # [row]
 
 
-def lay_out(form: Form, group: np.ndarray) -> tuple[list[Block], list[Rows]]:
-    """The groups' blocks and, last, the border's. The `Rows` hold nodes."""
+def lay_out(form: Form, group: np.ndarray) -> tuple[list[Block], list[BlockRows]]:
+    """The groups' blocks and, last, the border's. The `BlockRows` hold nodes."""
     # The border is laid out like one more group, the last, with no columns of its own.
     border, count = np.flatnonzero(group == BORDER), int(group.max()) + 2
     row_group = group_of_rows(form, group) % count
@@ -55,7 +55,7 @@ def lay_out(form: Form, group: np.ndarray) -> tuple[list[Block], list[Rows]]:
         element = column * shape[1] * shape[2] + cell[mine.element]
         values = collect(int(np.prod(shape)), element, 0, mine.atom, mine.coefficient)
         weights = form.weights.sum_into(cell, shape[1] * shape[2])
-        rows.append(Rows(form.atoms.node(values, shape), form.atoms.node(weights, shape[1:])))
+        rows.append(BlockRows(form.atoms.node(values, shape), form.atoms.node(weights, shape[1:])))
 
         partner = np.arange(shape[1])
         partner[plain : plain + 2 * paired] = np.roll(partner[plain : plain + 2 * paired], paired)

@@ -15,8 +15,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
 
 from marco.runtime._threads import default_device
-from marco.runtime._xla import once, times
-from marco.solvers._blocks import Block, Rows
+from marco.runtime.compiling._xla import once, times
+from marco.solvers.blocked._blocks import Block, BlockRows
 
 # Up to this many columns, elementwise algebra across the groups beats a LAPACK call for each.
 _UNROLLED = 8
@@ -31,13 +31,13 @@ Parts = Sequence[jax.Array]
 class Stage(NamedTuple):
     """One block, with its own columns eliminated."""
 
-    rows: Rows  # before
+    rows: BlockRows  # before
     pivots: jax.Array  # [own column, group]: the precision of each, given the later ones
     rest: jax.Array  # [other column, row and group]: after
     draw: Draw
 
 
-def eliminate(blocks: Sequence[Block], rows: Sequence[Rows]) -> tuple[list[Stage], jax.Array]:
+def eliminate(blocks: Sequence[Block], rows: Sequence[BlockRows]) -> tuple[list[Stage], jax.Array]:
     """The stages, and the quadratic part of the log density at the conditional mean."""
     layout = tuple(
         (b.elements.shape, (b.elements < 0).tobytes(), b.partner.astype(np.int64).tobytes())
@@ -47,7 +47,9 @@ def eliminate(blocks: Sequence[Block], rows: Sequence[Rows]) -> tuple[list[Stage
 
 
 @partial(jax.jit, static_argnums=(0, 1), inline=True)  # traced once for all models of a layout
-def _eliminate(layout: tuple, on_cpu: bool, rows: Sequence[Rows]) -> tuple[list[Stage], jax.Array]:
+def _eliminate(
+    layout: tuple, on_cpu: bool, rows: Sequence[BlockRows]
+) -> tuple[list[Stage], jax.Array]:
     blocks = [
         Block(-np.ndarray(shape, np.int8, padding), np.frombuffer(partner, np.int64))
         for shape, padding, partner in layout
@@ -56,7 +58,7 @@ def _eliminate(layout: tuple, on_cpu: bool, rows: Sequence[Rows]) -> tuple[list[
     # Whatever the groups leave of their rows bears on the border.
     values = [rows[-1].values[..., 0], *(stage.rest for stage in stages)]
     weights = [rows[-1].weights, *(stage.rows.weights for stage in stages)]
-    border = Rows(
+    border = BlockRows(
         jnp.concatenate(values, axis=1)[..., None],
         jnp.concatenate([part.reshape(-1, 1) for part in weights]),
     )
@@ -105,7 +107,7 @@ def dual(columns: jax.Array, weights: jax.Array, partner: np.ndarray) -> jax.Arr
     return weights * (columns if all_squares else columns[..., partner, :])
 
 
-def _stage(rows: Rows, elements: np.ndarray, partner: np.ndarray, on_cpu: bool) -> Stage:
+def _stage(rows: BlockRows, elements: np.ndarray, partner: np.ndarray, on_cpu: bool) -> Stage:
     (size, groups), (values, weights) = elements.shape, rows
     if not size:
         return Stage(rows, jnp.ones(elements.shape), _flat(values), Partial(_nothing_to_draw))
@@ -186,7 +188,9 @@ def _back_substitute(
     return jnp.stack(later)
 
 
-def _cholesky_twice(rows: Rows, partner: np.ndarray, padding: np.ndarray, on_cpu: bool) -> Stage:
+def _cholesky_twice(
+    rows: BlockRows, partner: np.ndarray, padding: np.ndarray, on_cpu: bool
+) -> Stage:
     """Shifted CholeskyQR: a rough factor whitens the columns, and a second one is then accurate."""
     size, height = len(padding), len(partner)
     values = jnp.moveaxis(rows.values, 2, 0)  # [group, column, row]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf
 
 from marco.solvers.sparse._rows import Rows
-from marco.solvers.sparse._triangle import Cholesky, Triangle, packed
+from marco.solvers.sparse.factors._triangle import Cholesky, Triangle, packed
 from marco.symbolic._polynomial import MAX_ENTRIES, ranks
 
 _PIECE = 40  # columns: with fewer, the time goes to Python

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from marco.solvers.sparse._triangle import Cholesky, Triangle, packed
+from marco.solvers.sparse.factors._triangle import Cholesky, Triangle, packed
 
 
 def cost(counts: np.ndarray) -> float:

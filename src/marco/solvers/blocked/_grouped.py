@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from marco.solvers._blocked import blocked_solver
 from marco.solvers._interface import Plan
-from marco.solvers._reduction import BORDER, fewest_rows, reduce_rows
+from marco.solvers.blocked._blocked import blocked_solver
+from marco.solvers.blocked._reduction import BORDER, fewest_rows, reduce_rows
 from marco.symbolic._form import Form
 from marco.symbolic._polynomial import MAX_DENSE, scramble
 

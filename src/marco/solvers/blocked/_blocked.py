@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from marco.solvers import _elimination
-from marco.solvers._blocks import Rows, lay_out
 from marco.solvers._interface import Factor, Solver
-from marco.solvers._pivots import Pivots
+from marco.solvers.blocked import _elimination
+from marco.solvers.blocked._blocks import BlockRows, lay_out
+from marco.solvers.blocked._pivots import Pivots
 from marco.symbolic._form import Form
 from marco.symbolic._graph import program
 
@@ -26,7 +26,7 @@ def blocked_solver(form: Form, group: np.ndarray) -> Solver:
     def factorise(*y: jax.Array) -> Factor:
         rows, constant = coefficients(*y)
         if branches_on_y:  # the rows of a branch that is not taken may be NaN
-            rows = [Rows(jnp.where(w == 0, 0.0, values), w) for values, w in rows]
+            rows = [BlockRows(jnp.where(w == 0, 0.0, values), w) for values, w in rows]
         stages, peak = _elimination.eliminate(blocks, rows)
 
         def draw(noise: jax.Array) -> jax.Array:

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from marco.solvers import _elimination
-from marco.solvers._blocks import Block
 from marco.solvers._interface import Flaw, flaw_along
+from marco.solvers.blocked import _elimination
+from marco.solvers.blocked._blocks import Block
 
 # Below these, with columns of unit length, a singular value or an eigenvalue is rounding error.
 _ZERO_SINGULAR_VALUE = 1e-13

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from marco.solvers._blocked import blocked_solver
 from marco.solvers._conjugate import Action
 from marco.solvers._interface import Plan, Solver
 from marco.solvers._perturbation import Perturbation
-from marco.solvers._reduction import BORDER, fewest_rows, reduce_rows
+from marco.solvers.blocked._blocked import blocked_solver
+from marco.solvers.blocked._reduction import BORDER, fewest_rows, reduce_rows
 from marco.solvers.sparse._inverse import inverse_from
 from marco.solvers.sparse._plan import rows_of
 from marco.symbolic._form import Form

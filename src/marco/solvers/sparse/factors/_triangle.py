@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.linalg.blas import dtrsv
 
-from marco.solvers.sparse._substitution import substitute
+from marco.solvers.sparse.factors._substitution import substitute
 
 
 class Cholesky(NamedTuple):
@@ -42,7 +42,7 @@ class Triangle:
             x[lead:] = dtrsv(factor.tail.T, x[lead:], lower=True)
         return x
 
-    def colour(self, factor: Cholesky, white: np.ndarray) -> np.ndarray:
+    def apply_root(self, factor: Cholesky, white: np.ndarray) -> np.ndarray:
         """R⁻¹ white."""
         x, lead, corner = np.empty(self.size), self.lead, self.size - self.lead
         x[corner:] = (white[:lead] / np.sqrt(factor.pivots[:lead]))[::-1]

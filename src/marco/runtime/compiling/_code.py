@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from marco.core._model import PyTree
-from marco.runtime._host import Relay
+from marco.runtime._host import HostCallback
 
 _CALLS = frozenset(
     {"jit", "closed_call", "remat", "remat2", "checkpoint"}
@@ -38,7 +38,7 @@ class Fixed(NamedTuple):
 Operand = int | Fixed  # a number names a value
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     operation: Any  # a primitive, or a function of (bodies, operands, **params)
     params: tuple[tuple[str, Any], ...]
     operands: tuple[Operand, ...]
@@ -49,11 +49,11 @@ class Step(NamedTuple):
 
 class Body(NamedTuple):
     arguments: tuple[int, ...]
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
     results: tuple[Operand, ...]
 
 
-class Code(NamedTuple):
+class ProgramCode(NamedTuple):
     body: Body
     results: Any  # their tree structure
 
@@ -63,17 +63,19 @@ class Code(NamedTuple):
 
 
 class Separated(NamedTuple):
-    code: Code
+    code: ProgramCode
     data: dict[int, Any]
-    relays: list[Relay]  # the host's functions that the data name, which must be kept alive
+    callbacks: list[
+        HostCallback
+    ]  # the host's functions that the data name, which must be kept alive
 
 
 def separate(jaxpr: Any, results: PyTree) -> Separated:
     """`results` has the structure of what the traced function returns."""
     reader = _Reader()
-    code = Code(reader.body(jaxpr), jax.tree.structure(results))
+    code = ProgramCode(reader.body(jaxpr), jax.tree.structure(results))
     return Separated(
-        code, {k: v for k, v in reader.data.items() if k in reader.used}, reader.relays
+        code, {k: v for k, v in reader.data.items() if k in reader.used}, reader.callbacks
     )
 
 
@@ -81,7 +83,7 @@ class _Reader:
     def __init__(self) -> None:
         self.data: dict[int, Any] = {}
         self.used: set[Operand] = set()
-        self.relays: list[Relay] = []
+        self.callbacks: list[HostCallback] = []
         self._numbers = itertools.count()
         self._known: dict[Any, Operand] = {}
 
@@ -99,7 +101,7 @@ class _Reader:
     def _new(self, count: int) -> tuple[int, ...]:
         return tuple(itertools.islice(self._numbers, count))
 
-    def _inline(self, closed: Any, arguments: Sequence[Operand], steps: list[Step]) -> tuple:
+    def _inline(self, closed: Any, arguments: Sequence[Operand], steps: list[Instruction]) -> tuple:
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         names = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, value in zip(jaxpr.constvars, constants, strict=True):
@@ -129,7 +131,9 @@ class _Reader:
                 operation, params, operands, bodies = self._operation(equation, operands)
                 effects = bool(equation.effects)
                 steps.append(
-                    Step(operation, tuple(params.items()), operands, results, bodies, effects)
+                    Instruction(
+                        operation, tuple(params.items()), operands, results, bodies, effects
+                    )
                 )
             names.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
@@ -151,10 +155,15 @@ class _Reader:
         if name == "cond":
             branches = tuple(map(self.body, params["branches"]))
             return _switch, {"platforms": params.get("branches_platforms")}, operands, branches
-        if name == "buffer_callback" and Relay.suits(params):
-            self.relays.append(relay := Relay(params))
-            self.data[number := next(self._numbers)] = relay.address
-            return Relay.call, {"like": tuple(params["result_avals"])}, (number, *operands), ()
+        if name == "buffer_callback" and HostCallback.suits(params):
+            self.callbacks.append(callback := HostCallback(params))
+            self.data[number := next(self._numbers)] = callback.address
+            return (
+                HostCallback.call,
+                {"like": tuple(params["result_avals"])},
+                (number, *operands),
+                (),
+            )
         return equation.primitive, params, operands, ()
 
     def _constant(self, value: Any, aval: Any) -> Operand:

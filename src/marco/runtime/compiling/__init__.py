@@ -1,0 +1,1 @@
+"""Programs that are keyed by their code, and the options of their compiler."""

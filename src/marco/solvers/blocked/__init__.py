@@ -1,0 +1,1 @@
+"""The dense and the grouped solver, which orthogonalise blocks of rows inside JAX."""

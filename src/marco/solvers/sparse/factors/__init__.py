@@ -1,0 +1,1 @@
+"""Sparse triangular factors: the ways to make one, and to solve with it."""
