@@ -27,7 +27,11 @@ def test_every_column_reaches_its_goal_in_the_norm_asked_for(norm, order):
 
 
 def test_it_says_when_it_has_not_converged():
-    assert conjugate_gradients(MATRIX.dot, jacobi, RIGHT, 1e-10, 5)[1:3] == (False, 5)
+    def outcome(matrix, right, most_steps):
+        found = conjugate_gradients(matrix.dot, jacobi, right, 1e-10, most_steps)
+        return found.converged, found.steps
+
+    assert outcome(MATRIX, RIGHT, 5) == (False, 5)
     for broken in (-MATRIX, np.nan * MATRIX):
-        assert conjugate_gradients(broken.dot, jacobi, RIGHT, 1e-10, 500)[1:3] == (False, 0)
-    assert conjugate_gradients(MATRIX.dot, jacobi, 0 * RIGHT, 1e-10, 5)[1:3] == (True, 0)
+        assert outcome(broken, RIGHT, 500) == (False, 0)
+    assert outcome(MATRIX, 0 * RIGHT, 5) == (True, 0)
