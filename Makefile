@@ -61,8 +61,8 @@ test-whole: slurm smoke
 test-newest: | $(BIN)/uv $(NEWEST)/bin/python
 	$(BIN)/uv pip install --quiet --upgrade --python $(NEWEST)/bin/python --group dev \
 	    --editable '.[$(ALL_EXTRAS)]'
-	PATH="$(CURDIR)/$(NEWEST)/bin:$$PATH" XLA_FLAGS= $(NEWEST)/bin/python -m pytest $(PARALLEL) \
-	    $(addprefix --ignore=,$(OF_THE_STUDY))
+	PATH="$(CURDIR)/$(NEWEST)/bin:$$PATH" XLA_FLAGS=--xla_backend_optimization_level=0 \
+	    $(NEWEST)/bin/python -m pytest $(PARALLEL) $(addprefix --ignore=,$(OF_THE_STUDY))
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks

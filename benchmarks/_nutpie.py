@@ -3,6 +3,7 @@
 It runs as a program of its own, so that its Python can be one whose PyTensor is linked to a BLAS.
 """
 
+import inspect
 import json
 import pickle
 import sys
@@ -18,10 +19,9 @@ import pytensor.tensor as pt
 
 from benchmarks import _data
 
-METRICS: dict[str, dict[str, Any]] = {
-    "diagonal": {},
-    "low-rank": {"low_rank_modified_mass_matrix": True},
-}
+METRICS: dict[str, dict[str, Any]] = {"diagonal": {}, "low-rank": {"adaptation": "low_rank"}}
+if "adaptation" not in inspect.signature(nutpie.sample).parameters:
+    METRICS["low-rank"] = {"low_rank_modified_mass_matrix": True}
 
 
 def _coloured(name: str, shape: Any, colour: Any) -> Any:

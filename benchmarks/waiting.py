@@ -161,6 +161,6 @@ def run(repeats: int) -> list[Row]:
         rows += _beside_the_release(name, None, own_models.run_marco, name, 0)
     for name in list(counts.CASES)[:2]:
         rows += _beside_the_release(name, None, counts.run_marco, name, 0)
-    for name, floor in (("icar", 2), ("crossed", None)):
+    for name, floor in (("trend", None), ("icar", 2), ("crossed", None)):
         rows += _beside_the_release(sparse.CASES[name].title, floor, sparse.run_marco, name)
     return rows + _processes()

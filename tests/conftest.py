@@ -8,7 +8,7 @@ import jax
 import pytest
 
 # Optimising a test's program takes far longer than it saves. Set XLA_FLAGS, if only to nothing,
-# to compile as users do: `make test-whole` and `make test-newest` do that.
+# to compile as users do: `make test-whole` does that.
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 )
