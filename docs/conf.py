@@ -38,7 +38,9 @@ def _add_index(app, error):
 
 def _write_formula(translator, node):
     display = "block" if isinstance(node, nodes.math_block) else "inline"
-    translator.body.append(convert(node.astext(), display=display))
+    # The converter leaves out the spaces that TeX puts round these.
+    spaced = re.sub(r"\\(log|det)\b", r"\g<0>\\,", node.astext()).replace(r"\sim", r"\;\sim\;")
+    translator.body.append(convert(spaced, display=display))
     raise nodes.SkipNode
 
 
