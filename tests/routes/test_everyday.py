@@ -44,3 +44,11 @@ def test_means_sds_and_tails_are_those_of_nuts(name):
     limit = stats.norm.isf(FALSE_ALARMS / 2 / len(gaps))
     print(f"{name}: largest of {len(gaps)} gaps {gaps.max():.1f} MCSE, limit {limit:.1f}")
     assert gaps.max() < limit
+
+
+def test_a_funnels_tail_needs_no_second_run():
+    """Beyond the reach of its predictions, the transport map needs Newton's steps."""
+    model = marco.from_numpyro(MODELS["scale with 12 group effects"]())
+    for seed in range(6):
+        result = marco.sample(model, seed, chains=2, draws=2000, progress=False)
+        assert "non-centred" not in result.posterior.attrs["kernel_reason"]

@@ -33,6 +33,7 @@ _DIFFERENCES_DIM = 12  # up to here, a fit by differences is quicker than compil
 _POINTS_A_CALL = 32
 _COSTLY_CELLS = 5000  # rows × nodes, from which a value takes a tenth of a millisecond
 _CELLS_A_VALUE, _FEW_VALUES = 100, 130  # the budget for a polynomial grows with what it would save
+_COSTLY_EVEN_SO = 30_000  # with a polynomial, by the values outside its ball
 _OUTSIDE = 0.03  # of the proposals need a value, beside a polynomial
 _NODE_COST = 30  # operations for a row at a node
 _NODE_WORK, _GRADIENT = 1100, 4  # the same as a solver counts its `work`; and a gradient, in values
@@ -137,7 +138,7 @@ def quadrature_model(
             fit_accurately(values, mode, most=most) if may_fit and costly and frame.dim else None
         )
         if series is not None:
-            values = partial(series.values, values)
+            values, costly = partial(series.values, values), cells > _COSTLY_EVEN_SO
 
         def check(draws: np.ndarray) -> Refit | None:
             if not frame.dim:

@@ -11,7 +11,7 @@ import numpy as np
 from marco.kernels._trial import probed
 from marco.kernels.independence import _proposal
 from marco.kernels.independence._proposal import Mixture
-from marco.routes.transport._expansions import Expansions
+from marco.routes.transport._expansions import Expansions, more_steps
 from marco.routes.transport._program import StepProgram
 from marco.routes.transport._steps import STAY, Predictor, Proposals, Task, TransportState, Variates
 
@@ -142,8 +142,9 @@ class TransportChain:
         parts = np.maximum(np.floor(math.pi / 2 / (step_size or 1) + rng.random(count)), 1)
         leapfrog_steps = np.minimum(parts, _MOST_LEAPFROG_STEPS if step_size else 0)
         log_uniforms, key = -rng.exponential(size=count), rng.integers(2**32, size=(2, count))
+        more = more_steps(places)
         drawn = Variates._make(
-            [densities, walked, log_uniforms, leapfrog_steps, math.pi / 2 / parts, *key]
+            [densities, walked, log_uniforms, leapfrog_steps, math.pi / 2 / parts, *key, more]
         )
         proposals = Proposals(*tuning.expansions.proposed(places), np.column_stack(drawn))
         self._state, (x, _, outcome), squares = self._program.steps(

@@ -12,7 +12,7 @@ _ROUGH = 0.05  # a change in η at which Newton's method stops
 _REACH = 3.0  # in sds: the predictions follow y no further
 _PROBED = 2.0  # in sds: where the Newton steps are counted
 _HARMLESS = 0.5  # an error in the log weight that costs few rejections
-_MOST_STEPS = 4
+_MOST_STEPS, _FAR_STEPS = 4, 2
 
 
 class Expansions(NamedTuple):
@@ -34,7 +34,13 @@ class Expansions(NamedTuple):
     def at(self, program: StepProgram, place: np.ndarray) -> Linearisation:
         y, weights, multiple = self.proposed(place)
         about = Linearisation(y, self.centre + weights @ self.gradients, multiple * self.variance)
-        return about._replace(eta=program.mode(about, 0.0, self.steps).eta) if self.steps else about
+        steps = self.steps + int(more_steps(place))
+        return about._replace(eta=program.mode(about, 0.0, steps).eta) if steps else about
+
+
+def more_steps(places: np.ndarray) -> np.ndarray:
+    """Of Newton's method, where the predictions end. Without them a chain would stick there."""
+    return _FAR_STEPS * (np.abs(places) > _REACH).any(axis=-1)
 
 
 def fit_expansions(

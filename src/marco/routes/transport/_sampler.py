@@ -116,7 +116,8 @@ class TransportSampler:
     def _steps_a_draw(self) -> int:
         """Two, where that costs less than compiling and warm-up have."""
         work = _step_work(self._transport, self._tuning.expansions.steps, 2, self._gradient)
-        return 2 if self._job.dim and work * self._job.total < _SPARE_WORK else 1
+        is_plain = self._job.dim and not self._tuning.interweaves
+        return 2 if is_plain and work * self._job.total < _SPARE_WORK else 1
 
     def report(self, y: np.ndarray, stats: dict[str, np.ndarray]) -> Report:
         reason = "the latent variables cannot be integrated out, so an approximation guides them"
@@ -154,7 +155,8 @@ class TransportSampler:
     def _unexplored(self, draws: np.ndarray) -> str:
         """The warning, if there is such a tail."""
         job, seed = self._job, [self._job.settings.seed, Stream.PILOT, 1]
-        axes = unexplored_axes(self._program, self._tuning, draws, seed) if job.dim else []
+        steps = len(draws) * self._steps_a_draw
+        axes = unexplored_axes(self._program, self._tuning, draws, steps, seed) if job.dim else []
         places = named("y", unflatten(job.layout.y, np.arange(job.dim)))
         if not (names := [name for name in places if np.isin(places[name], axes).any()]):
             return ""

@@ -45,6 +45,7 @@ class Variates(NamedTuple):
     step_size: Any = 0.0
     high: Any = 0.0  # the two words of the key for z's move
     low: Any = 0.0
+    more_newton_steps: Any = 0.0  # than the task's
 
 
 class Proposals(NamedTuple):
@@ -98,13 +99,17 @@ def take_steps(
     """(the last state, a record for each step, each row's `squares`). `task` is an array."""
     task = Task(*task)
 
+    def newton_steps(step: Any) -> Any:
+        return task.newton_steps + Variates(*_row(step, proposals.variates)).more_newton_steps
+
     def advance(now: _Carry) -> _Carry:
         state, proposal = now.state, jax.tree.map(partial(_row, now.step), proposals)
         drawn, stays, improves = Variates(*proposal.variates), now.left == STAY, now.left > 0
         predicted = predictor.centre + proposal.weights @ predictor.gradients
         first = predicted, proposal.multiple * predictor.variance
+        planned = task.newton_steps + drawn.more_newton_steps
         about = Linearisation(
-            proposal.y, *_either(now.left == task.newton_steps, first, (now.eta, now.variance))
+            proposal.y, *_either(now.left == planned, first, (now.eta, now.variance))
         )
         about = _either(stays, state.about, about)
         hastings = jnp.where(drawn.walked, 0.0, state.log_proposal - drawn.log_proposal)
@@ -126,7 +131,7 @@ def take_steps(
         log_proposal = jnp.where(accepted, drawn.log_proposal, state.log_proposal)
         y_log_ratio = jnp.where(now.left == 0, moved.log_weight - rival, now.y_log_ratio)
 
-        offsets, moves = eta - about.eta, task.newton_steps - now.left + 1
+        offsets, moves = eta - about.eta, planned - now.left + 1
         if not transport.split.log_concave:  # whole steps may go back and forth across a kink
             eta = jnp.where(improves & (moves > _WHOLE_STEPS), eta - offsets / 2, eta)
         gives_up = (task.tolerance >= 0) & ((change == jnp.inf) | (now.left == 1))
@@ -137,7 +142,7 @@ def take_steps(
         )
         return _Carry(
             now.step + done,
-            jnp.where(done, task.newton_steps, now.left - 1),
+            jnp.where(done, newton_steps(now.step + 1), now.left - 1),
             eta,
             variance,
             y_log_ratio,
@@ -149,7 +154,7 @@ def take_steps(
     nothing = jnp.zeros_like(predictor.centre)
     widths = transport.derivation.size, len(nothing), len(Outcome._fields)
     records = StepRecord(*(jnp.zeros((len(proposals.y), width)) for width in widths))
-    first = _Carry(0, task.newton_steps, nothing, nothing, 0.0, state, records, nothing)
+    first = _Carry(0, newton_steps(0), nothing, nothing, 0.0, state, records, nothing)
     end = jax.lax.while_loop(lambda now: now.step < task.count, advance, first)
     return end.state, end.records, end.squares
 

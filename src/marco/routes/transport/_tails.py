@@ -19,12 +19,12 @@ _NEGLIGIBLE, _LEAST_PATIENCE = 0.01, 60  # a mass, and steps
 
 
 def unexplored_axes(
-    program: StepProgram, tuning: ChainTuning, draws: np.ndarray, seed: list[int]
+    program: StepProgram, tuning: ChainTuning, draws: np.ndarray, steps: int, seed: list[int]
 ) -> list[int]:
-    """The coordinates of y that have such a tail. `draws` has a y in each row."""
+    """The coordinates of y that have such a tail. `draws` has a y in each row, of so many `steps`."""
     centre, dim = np.median(draws, axis=0), draws.shape[1]
     outward = np.hstack([centre - draws, draws - centre])  # [draw, side and axis]
-    patience = max(_NEGLIGIBLE * len(draws), _LEAST_PATIENCE)
+    patience = max(_NEGLIGIBLE * steps, _LEAST_PATIENCE)
 
     def returns(tail: int, release: int) -> bool:
         start = centre + _BEYOND * (draws[outward[:, tail].argmax()] - centre)
