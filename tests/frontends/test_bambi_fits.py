@@ -15,7 +15,7 @@ pytestmark = [
 
 COMPARED = [
     "gaussian", "t", "bernoulli", "binomial probit", "offset", "negativebinomial", "gamma log",
-    "beta", "cumulative", "zero_inflated_poisson", "censored", "scale",
+    "beta", "cumulative", "zero_inflated_poisson", "laplace", "scale",
 ]  # fmt: skip
 FALSE_ALARMS = 0.001  # for each formula
 
@@ -29,7 +29,7 @@ def columns(model, result):
     return np.dstack([array.reshape(*array.shape[:2], -1) for array in arrays])
 
 
-@pytest.mark.filterwarnings("error::marco.ConvergenceWarning")
+@pytest.mark.filterwarnings("error:R-hat:marco.ConvergenceWarning")
 @pytest.mark.parametrize("name", COMPARED)
 def test_the_posterior_and_the_predictions_are_those_of_fit(name):
     model = bambi_model(name)

@@ -76,5 +76,10 @@ def test_its_gaussian_approximation_is_not(monkeypatch):
     def nothing(near, eta):
         return Remainder(near.values - near._pseudo(near.eta), jnp.zeros_like(eta))
 
+    def step(near, to, _, deviation):  # Newton's method still needs the true rows
+        return true_step(near, to, true_remainder(near, to).values, deviation)
+
+    true_step, true_remainder = SteinApproximation.step, SteinApproximation.remainder
     monkeypatch.setattr(SteinApproximation, "remainder", nothing)
+    monkeypatch.setattr(SteinApproximation, "step", step)
     assert p_values("mean and scale", 25).min() < LEVEL

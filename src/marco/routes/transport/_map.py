@@ -30,6 +30,7 @@ from marco.runtime._random import normal
 from marco.runtime.compiling._xla import times
 
 _FAINT = 1e-8  # a weight that leaves the prior as it is, unless that is flat
+_HUGE = 1e15
 _ROUNDING = 1e-3  # in a log density: beyond it, a factorisation is not to be trusted
 
 
@@ -111,6 +112,9 @@ class TransportMap:
             )
             factor = solver.restore(state, *leaves)
         constant = likelihood.constant + derivation.log_integral(factor)
+        # Newton's method may overshoot at an absurd y, and rounding would then look like mass.
+        stiffness = approximation.leaves[0].max() * about.variance.mean()
+        constant = jnp.where(jnp.maximum(stiffness, abs(constant)) < _HUGE, constant, -jnp.inf)
         count = self.groups.count if self.groups else 1
         momentum, *pair = jnp.split(normal(key, len(z) + 2 * count), [len(z), len(z) + count])
 
