@@ -1,6 +1,6 @@
 """Runs a page's examples, and writes what they print and draw into the page.
 
-    python docs/_examples.py [PAGE ...]    # by default, every page whose examples have changed
+    python docs/_examples.py [PAGE ...]    # by default, every page whose output is out of date
 
 A page's `python` and `sh` blocks run in order, in one empty folder. What a block prints goes in a
 `text` block under it. Each figure goes in the file that a link under the block names, in
@@ -49,7 +49,7 @@ def figure_files(page: Path, example: re.Match[str]) -> list[Path]:
 def is_current(page: Path) -> bool:
     """Whether the page's output is that of its present code."""
     stamps = STAMP.findall(page.read_text("utf-8"))
-    return stamps == ([_digest(page)] if examples(page) else [])
+    return stamps == [_digest(page)] or not any(map(_has_output, examples(page)))
 
 
 def run(page: Path) -> list[Output]:
@@ -88,7 +88,11 @@ def refresh(page: Path) -> None:
 
     text = EXAMPLE.sub(with_output, STAMP.sub("", page.read_text("utf-8")))
     stamp = f"\n<!-- docs/_examples.py wrote the output above, for the code {_digest(page)}. -->\n"
-    page.write_text(text + stamp * bool(examples(page)), "utf-8")
+    page.write_text(text + stamp * any(map(_has_output, EXAMPLE.finditer(text))), "utf-8")
+
+
+def _has_output(example: re.Match[str]) -> bool:
+    return bool(example["printed"] or example["links"])
 
 
 def _digest(page: Path) -> str:

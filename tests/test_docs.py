@@ -15,6 +15,7 @@ import marco
 from docs._examples import PAGES, ROOT, examples, figure_files, is_current, run
 
 NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(?:\.(\d+))?")
+QUICK = "README.md", "claims.md"
 REFRESH = "Run `python docs/_examples.py PAGE`, and read the page's conclusions again."
 # Sentences that are no message: a cure or a reason that one quotes, and what is only printed.
 PARTS = [
@@ -54,7 +55,7 @@ def looks_the_same(shown, found):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[] if page.name == "README.md" else pytest.mark.whole)
+        pytest.param(page, marks=[] if page.name in QUICK else pytest.mark.whole)
         for page in filter(examples, PAGES)
     ],
     ids=name_of,
