@@ -91,7 +91,7 @@ def test_every_figure_is_shown():
 
 def test_the_reference_has_every_public_name():
     listed = re.findall(
-        r"^\.\. auto\w+:: marco\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M
+        r"^\.\. auto\w+:: marco\.(\w+)(?:\(.*)?$", (ROOT / "docs/reference.md").read_text(), re.M
     )
     assert sorted(listed) == sorted(marco.__all__)
 
