@@ -22,8 +22,8 @@ sampling:
   draws: 4000
 
 deblurring:
-  seed: 0
-  image: camera  # one of scikit-image's own pictures, or the path of an image file
+  seed: 0  # or a list, as in `seeds: [0, 1, 2]`, whose first fills the paper's tables
+  image: camera  # one of scikit-image's pictures, or a file's path; or a list, as `images`
   size: 128
   blur:
     s1: 1.2
@@ -35,7 +35,7 @@ deblurring:
 
 funnel:
   demonstration:
-    seed: 0
+    seed: 0  # or `seeds`
     sigma: 3
   scaling:
     seeds: [0, 1, 2, 3, 4]
@@ -43,7 +43,7 @@ funnel:
     dims: [4, 16, 64, 256]
 
 theory:
-  seed: 0
+  seed: 0  # or `seeds`
   draws: 20000
 
 calibration:
@@ -71,3 +71,15 @@ beyond:
     groups: 500
     observations: [2, 4, 16]
     draws: 1000
+  robust:
+    groups: 200
+    observations: 4
+    draws: 1000
+
+# Replicates that a laptop can afford, beside those that the lists above ask for. Each seed repeats
+# each of these experiments at a small size. workflow/replicates.yaml has ten at the paper's sizes.
+small_replicates:
+  seeds: [1, 2]
+  experiments: [theory, deblurring, funnel, beyond]
+  images: [camera, astronaut]  # for deblurring
+  size: 32

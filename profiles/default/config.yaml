@@ -8,3 +8,12 @@ rerun-incomplete: true
 # Start the job of highest priority first, so that image draws are diagnosed and removed before
 # the next sampler writes its own.
 scheduler: greedy
+
+# Everything but `source-cache`, which would need a home folder that can be written.
+shared-fs-usage:
+  - persistence
+  - input-output
+  - software-deployment
+  - software-deployment-cache
+  - sources
+  - storage-local-copies

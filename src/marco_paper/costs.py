@@ -66,3 +66,25 @@ def counts(config: dict[str, Any]) -> Cost:
         "mem_mb": 1000 + 1e-4 * values,
         "seconds": 10 + len(settings["observations"]) * (10 + 1e-5 * values),
     }
+
+
+def robust(config: dict[str, Any]) -> Cost:
+    settings = config["beyond"]["robust"]
+    values = settings["groups"] * (settings["draws"] + 500)
+    return {
+        "mem_mb": 1000 + 1e-4 * values + 0.02 * settings["groups"] * settings["observations"],
+        "seconds": 20 + 1e-5 * values * settings["observations"],
+    }
+
+
+def deblurring_replicates(config: dict[str, Any], replicates: dict[str, Any]) -> Cost:
+    """The largest one's: its sampler, and the diagnosis of at most 1,024 pixels in memory."""
+    size = max((replicate["size"] for replicate in replicates.values()), default=0)
+    cost = deblurring(config | {"deblurring": {"size": size}})
+    values = min(size**2, 1024) * _steps(config)[1]
+    return {"mem_mb": cost["mem_mb"] + 1.6e-5 * values, "seconds": cost["seconds"] + 3e-7 * values}
+
+
+def theory(config: dict[str, Any]) -> Cost:
+    draws = config["theory"]["draws"]
+    return {"mem_mb": 500 + draws / 75, "seconds": 20 + draws / 2000}

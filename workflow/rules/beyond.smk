@@ -1,14 +1,19 @@
-# The second part: tomography under refinement, inexact ingredients, and counts.
+# The second part: tomography under refinement, inexact ingredients, counts, and heavy tails.
 # It runs on CPUs on purpose: its models are small, and the operators' algebra is not JAX's.
 
 from marco_paper import costs
-from marco_paper.beyond.names import SAMPLERS as BEYOND_SAMPLERS
+from marco_paper.beyond import names as beyond_names
 from marco_paper.cluster import few_workers
 from marco_paper.recipes import take
 
-BEYOND_TABLES = []
+BEYOND_SAMPLERS, BEYOND_TABLES = {}, []
 
 if config["parts"] == "both":
+    BEYOND_SAMPLERS = {
+        name: samplers
+        for name, samplers in beyond_names.EXPERIMENTS.items()
+        if name in config["beyond"]
+    }
     BEYOND_TABLES = [f"{OUT}/figures/beyond/{name}.csv" for name in BEYOND_SAMPLERS]
     BEYOND_DATA = {
         name: take(config, settings=[f"beyond.{name}.{key}" for key in block if key != "draws"])
@@ -90,6 +95,27 @@ if config["parts"] == "both":
         script:
             "../scripts/sample_counts.py"
 
+    if "robust" in BEYOND_SAMPLERS:
+
+        rule sample_robust:
+            input:
+                data=f"{OUT}/data/beyond/robust.npz",
+            output:
+                run=f"{OUT}/runs/beyond/robust/{{sampler}}_seed{{seed}}.npz",
+            log:
+                f"{OUT}/logs/beyond/robust_{{sampler}}_seed{{seed}}.log",
+            wildcard_constraints:
+                sampler="|".join(BEYOND_SAMPLERS["robust"]),
+                seed=r"\d+",
+            conda:
+                ENVIRONMENT
+            resources:
+                **needs(**costs.robust(config)),
+            params:
+                **take(config, draws="beyond.robust.draws"),
+            script:
+                "../scripts/sample_robust.py"
+
     rule diagnose_beyond:
         input:
             data=rules.beyond_data.output.data,
@@ -121,7 +147,7 @@ if config["parts"] == "both":
                     caption=f"../report/beyond_{name}.rst",
                     category="Beyond the paper",
                 )
-                for name in BEYOND_SAMPLERS
+                for name in ("tomography", "inexact", "counts")
             },
             tables=BEYOND_TABLES,
             section=f"{OUT}/sections/beyond.json",

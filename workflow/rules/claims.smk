@@ -1,5 +1,7 @@
 # A verdict on every claim of the paper, and the errata.
 
+from marco_paper.replicates import _plan as plan
+
 
 rule claims:
     input:
@@ -13,8 +15,18 @@ rule claims:
         ],
         scaling=f"{OUT}/figures/funnel_scaling/runs.csv",
         beyond=BEYOND_TABLES,
+        further=lambda _: [
+            *REPLICATE_TABLES.values(),
+            *expand(rules.replicate_theory.output.tables, seed=plan.theory(config)),
+        ],
     output:
         table=report(f"{OUT}/claims.csv", caption="../report/claims.rst", category="Claims"),
+        figure=report(
+            f"{OUT}/figures/verdicts.pdf",
+            caption="../report/verdicts.rst",
+            category="Claims",
+        ),
+        replicates=f"{OUT}/figures/replicates/claims.csv",
         section=f"{OUT}/sections/claims.json",
         errata=f"{OUT}/sections/errata.json",
     log:

@@ -65,6 +65,7 @@ rule pdf:
         bibliography=ROOT / "paper/references.bib",
     output:
         pdf=report(f"{OUT}/paper.pdf", caption="../report/paper.rst", category="Manuscript"),
+        archive=f"{OUT}/paper.tar.gz",
     log:
         f"{OUT}/logs/pdf.log",
     localrule: True

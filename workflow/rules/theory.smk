@@ -1,5 +1,6 @@
 # The paper's theorems, computed and then drawn.
 
+from marco_paper import costs
 from marco_paper.recipes import take
 
 
@@ -11,12 +12,9 @@ rule theory:
     conda:
         ENVIRONMENT
     resources:
-        **needs(
-            mem_mb=500 + config["theory"]["draws"] / 75,
-            seconds=20 + config["theory"]["draws"] / 2000,
-        ),
+        **needs(**costs.theory(config)),
     params:
-        **take(config, settings="theory"),
+        **take(config, settings=["theory.seed", "theory.draws"]),
     script:
         "../scripts/theory.py"
 

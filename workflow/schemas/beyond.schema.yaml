@@ -45,3 +45,10 @@ beyond:
           default: [2, 4, 16]
           smoke: [2]
         draws: *draws
+
+    robust:
+      <<: *block
+      properties:
+        groups: {type: integer, minimum: 20, maximum: 2000, default: 200, smoke: 40}
+        observations: {type: integer, minimum: 2, maximum: 20, default: 4}
+        draws: *draws

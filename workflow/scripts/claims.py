@@ -4,8 +4,8 @@ from marco_paper.job import job
 
 with job(snakemake, share_process=True):
     from marco_paper import recipes
-    from marco_paper.claims import errata, table
-    from marco_paper.files import write_csv, write_json
+    from marco_paper.claims._outputs import write_claims
+    from marco_paper.claims.table import read_evidence
 
     given, output = snakemake.input, snakemake.output
     csvs = {name: [given[name]] for name in ("blur", "timings", "pixels", "scaling")}
@@ -13,8 +13,4 @@ with job(snakemake, share_process=True):
     csvs |= {Path(path).stem: [path] for path in given.get("beyond", ())}
     jobs = recipes.records(Path(output.table).parent, given)
     settings = recipes.as_made(snakemake.params.settings, jobs)
-    evidence = table.read_evidence(given.theory, csvs, settings)
-    rows = table.judged(evidence)
-    write_csv(output.table, table.csv_rows(rows))
-    write_json(output.section, table.section_values(rows))
-    write_json(output.errata, errata.values(evidence))
+    write_claims(read_evidence(given.theory, csvs, settings, given.get("further", ())), output)

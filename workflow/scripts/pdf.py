@@ -4,4 +4,5 @@ with job(snakemake, share_process=True):
     from marco_paper.manuscript.typeset import typeset
 
     figures = f"{snakemake.config['outdir']}/figures"
-    typeset(snakemake.input.source, snakemake.input.bibliography, figures, snakemake.output.pdf)
+    given, output = snakemake.input, snakemake.output
+    typeset(given.source, given.bibliography, figures, output.pdf, output.get("archive"))

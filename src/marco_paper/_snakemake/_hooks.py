@@ -5,6 +5,7 @@ import hashlib
 import json
 import logging
 import os
+import re
 import shlex
 import shutil
 import sys
@@ -18,9 +19,10 @@ import marco_paper
 from marco_paper._snakemake import _scheduler
 from marco_paper._snakemake._resources import check_paths
 from marco_paper._snakemake._staleness import Watch, watched_scripts
-from marco_paper.config._load import Config, load_config, merged
-from marco_paper.config._parts import parts
-from marco_paper.errors import without_traceback
+from marco_paper.config._load import Config, layered, load_config, read_yaml
+from marco_paper.config._parts import leave_out_additions, parts
+from marco_paper.config._values import with_text
+from marco_paper.errors import StudyError, without_traceback
 from marco_paper.files import remove_partial
 from marco_paper.job import COMPILATION_CACHE, _lock, _workers
 from marco_paper.manuscript.typeset import missing_tex
@@ -38,11 +40,14 @@ def configure(workflow: Any, config: Config) -> None:
             resolved = json.loads(os.environ[_RESOLVED])
             _lock.hold_job(resolved["outdir"])  # before Snakemake clears this job's outputs away
             _workers.leave_pool()
+            # The Snakemake that srun starts here would cache in a home that may be read-only.
+            os.environ["XDG_CACHE_HOME"] = str(workflow.snakemake_tmp_dir)
         else:
             root = Path(workflow.basedir)
             path = Path("config.yaml") if Path("config.yaml").exists() else root / "config.yaml"
             schema = root / "workflow/schemas/config.schema.yaml"
             resolved = load_config(path, _overrides(workflow, config), schema)
+            leave_out_additions(resolved)
             resolved["parts"] = parts(resolved)
             os.environ[_RESOLVED] = json.dumps(resolved)
             # Jobs no longer need --config, which Snakemake would quote unsafely for their shell.
@@ -56,18 +61,19 @@ def configure(workflow: Any, config: Config) -> None:
 def _overrides(workflow: Any, config: Config) -> Config:
     """Each --configfile, then --config. Snakemake would let an empty block wipe an earlier one."""
     settings = workflow.config_settings
-    files = map(load_configfile, settings.configfiles)
-    return merged(config, *files, settings.config, _verbatim(workflow))
+    pairs = (argument.partition("=") for argument in settings.config_args or ())
+    texts = {key: re.sub(r"""(?s)\A(['"])(.*)\1\Z""", r"\2", text) for key, _, text in pairs}
+    # Snakemake reads even these as YAML, and so cuts them at a ` #`.
+    verbatim = {key: texts[key] for key in ("title", "outdir") if key in texts}
+    files = map(_read_configfile, settings.configfiles)
+    return layered(config, *files, with_text(settings.config, texts), verbatim)
 
 
-def _verbatim(workflow: Any) -> dict[str, str]:
-    """The texts given with --config, which Snakemake reads as YAML and so cuts at a ` #`."""
-    pairs = (argument.partition("=") for argument in workflow.config_settings.config_args or ())
-    return {
-        key: text
-        for key, _, text in pairs
-        if key in ("title", "outdir") and not text.startswith(("'", '"'))
-    }
+def _read_configfile(path: Path) -> Config:
+    try:
+        return with_text(load_configfile(path), read_yaml(path))
+    except StudyError:  # such as JSON with tabs, which has no guesses in it
+        return load_configfile(path)
 
 
 def _warn_of_repeats() -> None:
@@ -139,10 +145,12 @@ def products(workflow: Any, config: Config) -> list[str]:
 
 
 def pdf_if_possible(workflow: Any, config: Config) -> list[str]:
-    """The manuscript; or nothing, and then the run's last message says how to get TeX."""
+    """The PDF and its sources; or nothing, and then the last message says how to get TeX."""
     advice = missing_tex()
     if advice is None:
-        return [f"{config['outdir']}/paper.pdf"]
+        made = {str(output) for rule in workflow.rules for output in rule.output}
+        pdf, archive = (f"{config['outdir']}/paper.{kind}" for kind in ("pdf", "tar.gz"))
+        return [pdf, archive] if archive in made else [pdf]
     if workflow.is_main_process:
         atexit.unregister(_tell)
         atexit.register(_tell, f"paper.pdf was left out. {advice}")

@@ -139,6 +139,16 @@ def few_workers(workflow: Any, name: str) -> dict[str, Any]:
     return {name: lambda wildcards: 0 if _on_cluster(workflow) else 1}
 
 
+def at_most(workflow: Any, name: str, count: int, counts: Callable[[Any], bool]) -> dict[str, Any]:
+    """A resource that lets `count` jobs run at a time, of those whose wildcards `counts` picks.
+
+    It holds on a cluster too, and `--resources NAME=N` sets another number.
+    """
+    if name not in workflow.resource_settings.resources:
+        workflow.register_resource(name, count)
+    return {name: lambda wildcards: int(counts(wildcards))}
+
+
 def _on_cluster(workflow: Any) -> bool:
     planned = workflow.dryrun and workflow.resource_settings.nodes is not None
     return bool(workflow.non_local_exec or workflow.remote_exec or planned)

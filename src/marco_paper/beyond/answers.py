@@ -1,6 +1,6 @@
 """Each experiment's cases: their data, and the exact answers that the samplers are held to."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,8 @@ from marco_paper.beyond.cases import CaseRecord
 from marco_paper.beyond.diagonal import diagonalise
 from marco_paper.beyond.shortcuts import inexact_marginal
 
-INTERCEPT, GROUP_SD, PRIOR_SD = -0.5, 2.0, 2.5  # of the counts
+INTERCEPT, GROUP_SD, PRIOR_SD = -0.5, 2.0, 2.5  # of the random intercepts
+FREEDOM = 3  # of the Student-t errors, whose scale is one
 _PRECISION_REACH, _COUNTS_REACH = 15.0, 3.0
 
 
@@ -64,3 +65,26 @@ def counts_marginal(successes: np.ndarray, trials: int, y: np.ndarray) -> np.nda
     logits = (y[:, :1] + np.exp(y[:, 1:]) * u)[:, None]
     terms = values[:, None] * logits - trials * np.logaddexp(0, logits) - u**2 / 2
     return special.logsumexp(terms, axis=2) @ repeats + counts_prior(y)
+
+
+def robust(groups: int, observations: int) -> Iterator[CaseRecord]:
+    rng = np.random.default_rng(2)
+    data = rng.normal(INTERCEPT, GROUP_SD, groups) + rng.standard_t(FREEDOM, (observations, groups))
+    grid = exact.posterior(robust_marginal(data), _COUNTS_REACH)
+    facts = {"observations": observations, "groups": groups}
+    yield CaseRecord(facts, {"data": data, **grid.summary()})
+
+
+def robust_marginal(data: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """y [point, 2] -> log p(y). All groups are integrated on one fine even grid of their level."""
+    reach = 10 * GROUP_SD
+    levels = np.arange(np.median(data) - reach, np.median(data) + reach, 0.05)
+    errors = np.log1p((data[..., None] - levels) ** 2 / FREEDOM).sum(axis=0)
+    likelihoods = np.exp(-(FREEDOM + 1) / 2 * (errors - errors.min(axis=1, keepdims=True)))
+
+    def log_marginal(y: np.ndarray) -> np.ndarray:
+        priors = np.exp(-(((levels - y[:, :1]) / np.exp(y[:, 1:])) ** 2) / 2 - y[:, 1:])
+        with np.errstate(divide="ignore"):  # far from the mass
+            return np.log(priors @ likelihoods.T).sum(axis=1) + counts_prior(y)
+
+    return log_marginal

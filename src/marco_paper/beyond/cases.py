@@ -68,3 +68,13 @@ def sample_all(
         )
 
     save(path, map(run, load(data_path)))
+
+
+def few_cases(experiment: str, every: list[CaseRecord]) -> list[CaseRecord]:
+    """For a small replicate: the two coarsest grids, the coarsest levels, or the two ends."""
+    if experiment == "tomography":
+        return every[:2]
+    if experiment == "inexact":
+        coarsest = {case.facts["ingredient"]: case for case in reversed(every)}
+        return list(coarsest.values())[::-1]
+    return every[:1] + every[1:][-1:]

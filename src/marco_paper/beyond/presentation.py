@@ -5,19 +5,24 @@ from typing import Any
 import pandas as pd
 
 from marco_paper.beyond import answers, cases, figures, projection
-from marco_paper.beyond.names import CHAINS, SAMPLERS
+from marco_paper.beyond.names import CHAINS, EXPERIMENTS
 from marco_paper.files import write_csv, write_json
 from marco_paper.style import save_figure
 from marco_paper.timings import CONTENDED
 
-_KEYS = {"tomography": ["side"], "inexact": ["ingredient", "level"], "counts": ["observations"]}
+_KEYS = {
+    "tomography": ["side"],
+    "inexact": ["ingredient", "level"],
+    "counts": ["observations"],
+    "robust": ["observations"],
+}
 _WORST = ("y_rhat", "x_rhat", "y_error_in_mcse", "seconds_contended")
 
 
 def present(given: Any, to: Any) -> None:
     """Write `to.tables`, `to.section`, and a figure under each experiment's name."""
-    scores = {name: cases.load(given[name]) for name in SAMPLERS}
-    tables = {name: table([case.facts for case in scores[name]]) for name in SAMPLERS}
+    scores = {name: cases.load(given[name]) for name in EXPERIMENTS if given.get(name)}
+    tables = {name: table([case.facts for case in scores[name]]) for name in scores}
     for path, rows in zip(to.tables, tables.values(), strict=True):
         write_csv(path, rows)
     write_json(to.section, values(tables))
@@ -57,7 +62,12 @@ def values(tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
         "gamma": projection.PRIORS["noise_precision"],
         "truth": {"intercept": answers.INTERCEPT, "sd": answers.GROUP_SD},
         "prior_sd": answers.PRIOR_SD,
-        "devices": sorted({*tables["tomography"]["device"], *tables["counts"]["device"]}),
+        "freedom": answers.FREEDOM,
+        "robust": {},
+        "routes": sorted({*tables.get("robust", pd.DataFrame({"route": []}))["route"].dropna()}),
+        "devices": sorted(
+            {device for name in tables.keys() - {"inexact"} for device in tables[name]["device"]}
+        ),
     }
     for name, rows in tables.items():
         cells = over_seeds(rows, _KEYS[name]).groupby("sampler", sort=False)

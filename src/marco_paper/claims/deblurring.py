@@ -7,10 +7,20 @@ import numpy as np
 
 from marco_paper.claims.evidence import ClaimEvidence
 from marco_paper.claims.timed import Times
-from marco_paper.claims.verdicts import Claims, Finding, gain, number, span, speed_up, within
+from marco_paper.claims.verdicts import (
+    MOST,
+    ONCE,
+    Claims,
+    Finding,
+    gain,
+    number,
+    span,
+    speed_up,
+    within,
+)
 from marco_paper.samplers import RHAT_LIMIT, SAMPLERS
 
-CLAIMS = Claims("deblurring")
+CLAIMS = Claims("deblurring", MOST)
 
 
 def _blur(evidence: ClaimEvidence, sampler: str, column: str) -> np.ndarray:
@@ -42,7 +52,8 @@ def _devices(evidence: ClaimEvidence) -> np.ndarray:
 def joint_rhat(evidence: ClaimEvidence) -> Finding:
     joint, marco = (_blur(evidence, sampler, "rhat") for sampler in ("joint", "marco"))
     measured = f"joint {span(joint, 4)}; MarCo {span(marco, 4)}"
-    return Finding(measured, (joint > RHAT_LIMIT) & (marco <= RHAT_LIMIT))
+    finding = Finding(measured, (joint > RHAT_LIMIT) & (marco <= RHAT_LIMIT))
+    return finding.following("joint's least R-hat", joint.min())
 
 
 @CLAIMS.add(
@@ -52,13 +63,14 @@ def joint_rhat(evidence: ClaimEvidence) -> Finding:
 )
 def blur_ess(evidence: ClaimEvidence) -> Finding:
     ratios = _blur(evidence, "marco", "ess") / _blur(evidence, "joint", "ess")
-    return Finding(f"{span(ratios)}×", ratios > 1)
+    return Finding(f"{span(ratios)}×", ratios > 1).following("least ratio", ratios.min())
 
 
 @CLAIMS.add(
     "MarCo's ESS per second exceeds the joint sampler's on every blur parameter",
     paper="larger",
     rule="ratio ≥ 1 for all three (timed)",
+    full_size=True,
 )
 def blur_ess_per_second(evidence: ClaimEvidence) -> Finding:
     ratios = _blur(evidence, "marco", "ess_per_sec") / _blur(evidence, "joint", "ess_per_sec")
@@ -73,7 +85,8 @@ def blur_ess_per_second(evidence: ClaimEvidence) -> Finding:
 )
 def pixel_ess(evidence: ClaimEvidence) -> Finding:
     median = evidence.value("pixels", "ess_median", sampler="marco")
-    return Finding(number(median), abs(median / 32_000 - 1) <= 0.05, exceeded=median > 32_000)
+    finding = Finding(number(median), abs(median / 32_000 - 1) <= 0.05, exceeded=median > 32_000)
+    return finding.following("ESS", median)
 
 
 @CLAIMS.add(
@@ -83,7 +96,7 @@ def pixel_ess(evidence: ClaimEvidence) -> Finding:
 )
 def pixel_ess_over_joint(evidence: ClaimEvidence) -> Finding:
     joint, oneblock, _ = _each(evidence, "pixels", "ess_median")
-    return Finding(f"{number(oneblock / joint)}×", oneblock / joint >= 32)
+    return gain(oneblock / joint, 32, np.inf)
 
 
 @CLAIMS.add(
@@ -94,7 +107,8 @@ def pixel_ess_over_joint(evidence: ClaimEvidence) -> Finding:
 def pixel_mcse(evidence: ClaimEvidence) -> Finding:
     joint, oneblock, marco = _each(evidence, "pixels", "mcse_median")
     measured = f"one-block {number(oneblock / marco)}× MarCo's, joint {number(joint / marco)}×"
-    return Finding(measured, [marco < oneblock, oneblock < joint])
+    finding = Finding(measured, [marco < oneblock, oneblock < joint])
+    return finding.following("one-block's over MarCo's", oneblock / marco)
 
 
 @CLAIMS.add("Pixel ESS, MarCo over one-block", paper="about 2.5×", rule="median 2.25 to 2.75")
@@ -106,6 +120,7 @@ def pixel_ess_ratio(evidence: ClaimEvidence) -> Finding:
     "Pixel ESS per second, MarCo over one-block",
     paper="about 3.5×",
     rule="median 3.25 to 3.75 (timed)",
+    full_size=True,
 )
 def pixel_ess_per_second_ratio(evidence: ClaimEvidence) -> Finding:
     ratio = evidence.value("pixels", "marco_ess_per_sec_ratio", sampler="oneblock")
@@ -117,6 +132,7 @@ def pixel_ess_per_second_ratio(evidence: ClaimEvidence) -> Finding:
     "Seconds of sampling for joint, one-block and MarCo",
     paper="43.2, 52.5, 37.8",
     rule="each within 25% (timed)",
+    over=ONCE,
 )
 def timings(evidence: ClaimEvidence) -> Finding:
     seconds = _each(evidence, "timings", "total_seconds")
@@ -130,6 +146,7 @@ def timings(evidence: ClaimEvidence) -> Finding:
     "MarCo is the quickest, then the joint sampler, then one-block",
     paper="that order",
     rule="that order (timed)",
+    over=ONCE,
 )
 def timing_order(evidence: ClaimEvidence) -> Finding:
     joint, oneblock, marco = seconds = _each(evidence, "timings", "total_seconds")
@@ -144,6 +161,7 @@ def timing_order(evidence: ClaimEvidence) -> Finding:
     "Time drawing images, one-block over MarCo",
     paper="31.5 s / 16.9 s = 1.86×",
     rule="within 25% (timed)",
+    over=ONCE,
 )
 def conditional_time_ratio(evidence: ClaimEvidence) -> Finding:
     _, oneblock, marco = _each(evidence, "timings", "conditional_seconds")

@@ -1,7 +1,8 @@
 """The tables that the claims are judged on, read so that a gap can never pass for a result."""
 
+import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,9 @@ class ClaimEvidence:
 
     tables: Mapping[str, pd.DataFrame]
     config: Mapping[str, Any]
+    # The rows of further replicates, under the names of the tables that they repeat.
+    further: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    fewest_seeds: int = PAPER_SEEDS  # of the scaling study
 
     def column(self, table: str, column: str, **where: Any) -> np.ndarray:
         """A column's values in the rows that match: at least one, and none missing."""
@@ -51,18 +55,19 @@ class ClaimEvidence:
         return values[0]
 
     def cells(self, sampler: str, column: str) -> np.ndarray:
-        """The scaling study at the paper's twelve cells and five seeds: [sigma, dim, seed]."""
-        cells = np.empty((len(PAPER_SIGMAS), len(PAPER_DIMS), PAPER_SEEDS))
-        for i, j in np.ndindex(cells.shape[:2]):
-            sigma, dim = PAPER_SIGMAS[i], PAPER_DIMS[j]
+        """The scaling study at the paper's twelve cells: [sigma, dim, seed]."""
+        cells = []
+        for sigma, dim in itertools.product(PAPER_SIGMAS, PAPER_DIMS):
             try:
                 runs = self.column("scaling", column, sampler=sampler, sigma=sigma, dim=dim)
             except NotMeasured:
                 raise NotMeasured(f"no result at σ = {sigma}, d = {dim}") from None
-            if len(runs) != PAPER_SEEDS:
+            if len(runs) < self.fewest_seeds:
                 raise NotMeasured(f"the paper has {PAPER_SEEDS} seeds, and this run {len(runs)}")
-            cells[i, j] = runs
-        return cells
+            cells.append(runs)
+        if len(set(map(len, cells))) > 1:
+            raise NotMeasured("the cells have different numbers of seeds")
+        return np.reshape(cells, (len(PAPER_SIGMAS), len(PAPER_DIMS), -1))
 
     def has_paper_settings(self, experiment: str) -> bool:
         return _contains(self.config, _PAPER_SETTINGS[experiment])

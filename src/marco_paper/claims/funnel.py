@@ -8,10 +8,21 @@ import numpy as np
 
 from marco_paper.claims.evidence import PAPER_DIMS, PAPER_SIGMAS, ClaimEvidence
 from marco_paper.claims.timed import Times
-from marco_paper.claims.verdicts import Claims, Finding, count, gain, number, span, speed_up
+from marco_paper.claims.verdicts import (
+    ALL,
+    MOST,
+    POOLED,
+    Claims,
+    Finding,
+    count,
+    gain,
+    number,
+    span,
+    speed_up,
+)
 from marco_paper.samplers import RHAT_LIMIT, SAMPLERS
 
-DEMONSTRATION, SCALING = Claims("funnel"), Claims("scaling")
+DEMONSTRATION, SCALING = Claims("funnel", MOST), Claims("scaling", POOLED)
 # [sigma, dim]: the cells of the joint sampler that the paper's table marks.
 PAPER_DAGGERS = np.array([[0, 0, 1, 1], [1, 1, 1, 1], [1, 1, 1, 0]], dtype=bool)
 
@@ -41,6 +52,7 @@ def daggers(evidence: ClaimEvidence, sampler: str) -> np.ndarray:
     "One-block and MarCo have the same y-chain",
     paper="identical ESS of y",
     rule="R-hat and a positive ESS of y exactly equal",
+    over=ALL,
 )
 def same_y_chain(evidence: ClaimEvidence) -> Finding:
     oneblock, marco = (
@@ -48,7 +60,7 @@ def same_y_chain(evidence: ClaimEvidence) -> Finding:
         for name in ("oneblock", "marco")
     )
     measured = f"ESS {number(oneblock[0])} and {number(marco[0])}"
-    return Finding(measured, (oneblock == marco) & (marco > 0))
+    return Finding(measured, (oneblock == marco) & (marco > 0)).following("ESS of y", marco[0])
 
 
 @DEMONSTRATION.add(
@@ -60,7 +72,8 @@ def funnel_rhat(evidence: ClaimEvidence) -> Finding:
     joint = _x_and_y(evidence, "joint", "rhat")
     others = np.concatenate([_x_and_y(evidence, name, "rhat") for name in ("oneblock", "marco")])
     measured = f"joint {span(joint, 4)}; others {span(others, 4)}"
-    return Finding(measured, np.r_[joint > RHAT_LIMIT, others <= RHAT_LIMIT])
+    finding = Finding(measured, np.r_[joint > RHAT_LIMIT, others <= RHAT_LIMIT])
+    return finding.following("joint's least R-hat", joint.min())
 
 
 @DEMONSTRATION.add("ESS of x, MarCo over one-block", paper="about 2×", rule="1.5 to 2.5")
@@ -101,7 +114,7 @@ def funnel_ess_per_second_over_joint(evidence: ClaimEvidence) -> Finding:
 def scaling_best(evidence: ClaimEvidence) -> Finding:
     rival = np.maximum(_mean_ess(evidence, "joint"), _mean_ess(evidence, "oneblock"))
     best = _mean_ess(evidence, "marco") > rival
-    return Finding(f"{count(best)} cells", best)
+    return Finding(f"{count(best)} cells", best).following("cells", best.sum())
 
 
 def _in_every_cell(evidence: ClaimEvidence, rival: str, low: float, high: float) -> Finding:
@@ -134,7 +147,8 @@ def scaling_ess_over_joint(evidence: ClaimEvidence) -> Finding:
 def scaling_fragility(evidence: ClaimEvidence) -> Finding:
     ess = _mean_ess(evidence, "joint")
     lower = np.r_[ess[:, -1] < ess[:, 0], ess[-1] < ess[0]]
-    return Finding(f"lower in {count(lower)} comparisons", lower)
+    finding = Finding(f"lower in {count(lower)} comparisons", lower)
+    return finding.following("comparisons", lower.sum())
 
 
 @SCALING.add(
@@ -150,4 +164,5 @@ def scaling_daggers(evidence: ClaimEvidence) -> Finding:
         f"({PAPER_SIGMAS[i]}, {PAPER_DIMS[j]})" for i, j in np.argwhere(joint != PAPER_DAGGERS)
     ]:
         measured += f"; the joint's differ at (σ, d) = {', '.join(differences)}"
-    return Finding(measured, (joint == PAPER_DAGGERS) & ~others.any(axis=0))
+    finding = Finding(measured, (joint == PAPER_DAGGERS) & ~others.any(axis=0))
+    return finding.following("joint's cells", joint.sum())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from marco_paper.claims.evidence import ClaimEvidence, NotMeasured
-from marco_paper.claims.verdicts import Claims, Finding, count, number, span
+from marco_paper.claims.verdicts import ALL, MOST, Claims, Finding, count, number, span
 from marco_paper.theory import bounds
 
 ROUND_OFF = 1e-9
@@ -104,6 +104,7 @@ def isoperimetry(evidence: ClaimEvidence) -> Finding:
     paper="Lemma 4.6",
     rule="every entry within 4 standard errors; some entry of each target beyond 4 "
     "if the covariance is dropped",
+    over=ALL,
 )
 def hessian_identity(evidence: ClaimEvidence) -> Finding:
     target, exact, estimate, control, error = (
@@ -115,7 +116,7 @@ def hessian_identity(evidence: ClaimEvidence) -> Finding:
     measured = f"at most {number(scores.max(), 2)} standard errors in {len(scores)} entries"
     if not has_power:
         raise NotMeasured(f"too few draws to notice the covariance term; {measured}")
-    return Finding(measured, scores <= 4)
+    return Finding(measured, scores <= 4).following("standard errors", scores.max())
 
 
 @CLAIMS.add(
@@ -180,6 +181,7 @@ def slope(evidence: ClaimEvidence, sweep: str, sampler: str, column: str) -> flo
     "MALA's mixing time grows no faster than its bound, in dimension and in conditioning",
     paper="Section 4.3",
     rule="each log-log slope ≤ the bound's + 0.15; MarCo never the slower",
+    over=MOST,
 )
 def mixing_growth(evidence: ClaimEvidence) -> Finding:
     excess = np.array(
@@ -192,7 +194,8 @@ def mixing_growth(evidence: ClaimEvidence) -> Finding:
     marco, joint = (evidence.column("mixing", "measured", sampler=s) for s in ("marco", "joint"))
     measured = f"slope less the bound's: at most {excess.max():.2f}; "
     measured += f"MarCo no slower in {count(marco <= joint)}"
-    return Finding(measured, np.r_[excess <= 0.15, marco <= joint])
+    finding = Finding(measured, np.r_[excess <= 0.15, marco <= joint])
+    return finding.following("excess slope", excess.max())
 
 
 @CLAIMS.add(

@@ -10,6 +10,9 @@ from marco_paper.claims.evidence import ClaimEvidence, NotMeasured
 REPRODUCED, NOT_REPRODUCED, HARDWARE = "reproduced", "not reproduced", "hardware-dependent"
 HELD, EXCEEDED, IN_PART = "as stated", "exceeded", "in part"
 CONTRADICTED, NOT_TESTED = "contradicted", "not tested"
+# How a claim is judged over replicates: it must hold in over half of them, in all, or of their
+# pooled results. One that is exact, or rests on times alone, is judged once.
+MOST, ALL, POOLED, ONCE = "most", "all", "pooled", "once"
 
 
 class Finding(NamedTuple):
@@ -19,6 +22,10 @@ class Finding(NamedTuple):
     exceeded: Any = False  # where it missed in MarCo's favour
     weaker: Any = False  # where it missed, but the effect is there
     comparable: bool = True  # false for times that say nothing of the claim
+    statistic: tuple[str, float] = ("", np.nan)  # the one number to follow over replicates
+
+    def following(self, name: str, value: Any) -> "Finding":
+        return self._replace(statistic=(name, float(value)))
 
 
 Check = Callable[[ClaimEvidence], Finding]
@@ -31,18 +38,23 @@ class Claim(NamedTuple):
     paper: str  # the paper's figure, or where it proves the result
     rule: str
     check: Check
+    over: str = ONCE
+    full_size: bool = False  # whether small replicates say nothing of it
 
 
 class Claims(list[Claim]):
     """The claims about one experiment. `add` decorates a check, whose name is the claim's id."""
 
-    def __init__(self, experiment: str) -> None:
+    def __init__(self, experiment: str, over: str = ONCE) -> None:
         super().__init__()
-        self.experiment = experiment
+        self.experiment, self._over = experiment, over
 
-    def add(self, claim: str, *, paper: str, rule: str) -> Callable[[Check], Check]:
+    def add(
+        self, claim: str, *, paper: str, rule: str, over: str = "", full_size: bool = False
+    ) -> Callable[[Check], Check]:
         def register(check: Check) -> Check:
-            self.append(Claim(check.__name__, self.experiment, claim, paper, rule, check))
+            judged = rule, check, over or self._over, full_size
+            self.append(Claim(check.__name__, self.experiment, claim, paper, *judged))
             return check
 
         return register
@@ -55,12 +67,16 @@ class Judgement(NamedTuple):
     outcome: str = NOT_TESTED
 
 
+def find(claim: Claim, evidence: ClaimEvidence) -> Finding:
+    # A stuck chain has ESS 0. The ratios that follow are inf or NaN, and lie in no range.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return claim.check(evidence)
+
+
 def judge(claim: Claim, evidence: ClaimEvidence) -> Judgement:
     """A claim that this run could not test is `not reproduced`, and `measured` says why."""
     try:
-        # A stuck chain has ESS 0. The ratios that follow are inf or NaN, and lie in no range.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            finding = claim.check(evidence)
+        finding = find(claim, evidence)
     except NotMeasured as gap:
         return Judgement(f"not tested: {gap}", NOT_REPRODUCED, tested=False)
     if not evidence.has_paper_settings(claim.experiment):
@@ -90,7 +106,9 @@ def within(values: Any, low: float, high: float) -> Any:
 
 def gain(ratios: Any, low: float, high: float) -> Finding:
     """Ratios of which more is better for MarCo."""
-    return Finding(f"{span(ratios)}×", within(ratios, low, high), exceeded=np.greater(ratios, high))
+    held, exceeded = within(ratios, low, high), np.greater(ratios, high)
+    finding = Finding(f"{span(ratios)}×", held, exceeded=exceeded)
+    return finding.following("median ratio" if np.size(ratios) > 1 else "ratio", np.median(ratios))
 
 
 def speed_up(ratios: Any, low: float, high: float, devices: np.ndarray) -> Finding:

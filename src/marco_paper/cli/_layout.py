@@ -16,6 +16,7 @@ _PARTS = (
 )
 _FROM_CHECKOUT = b"- --editable .[paper]"
 _MANIFEST = ".marco-paper.json"  # each file's digest as it was laid out
+_RENAMED = {"paper/sections/85_beyond.tex.j2": "paper/sections/68_beyond.tex.j2"}
 
 
 def lay_out(folder: Path, source: Path | None = None) -> list[str]:
@@ -30,6 +31,11 @@ def lay_out(folder: Path, source: Path | None = None) -> list[str]:
         digests["Snakefile"],
     ):
         raise StudyError(f"{folder} holds another workflow's Snakefile. Choose another folder.")
+
+    for old, new in _RENAMED.items():  # or an edited one would stand beside its successor
+        if old in earlier and (folder / old).exists() and not (folder / new).exists():
+            (folder / old).rename(folder / new)
+            earlier = earlier | {new: earlier[old]}
 
     kept = []
     for name, content in shipped.items():

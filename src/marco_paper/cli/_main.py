@@ -10,7 +10,7 @@ from pathlib import Path
 
 from marco_paper._platform import require_unix
 from marco_paper.cli._layout import lay_out
-from marco_paper.errors import StudyError
+from marco_paper.errors import StudyError, without_traceback
 
 _PAPER_EXTRA = ("snakemake", "jsonschema", "numpyro", "pandas", "skimage", "yaml")
 
@@ -18,13 +18,21 @@ _PAPER_EXTRA = ("snakemake", "jsonschema", "numpyro", "pandas", "skimage", "yaml
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="marco-paper",
-        usage="%(prog)s DIR [--smoke] [Snakemake options]",
+        usage="%(prog)s DIR [--smoke] [Snakemake options]\n       %(prog)s --compare OUT1 OUT2",
         description="Lay the study's workflow out in DIR and build DIR/results/full. Files that "
         "you changed are left as they are.",
         epilog="Other options go to Snakemake, which runs in DIR, by default on all cores.",
         allow_abbrev=False,
     )
-    parser.add_argument("folder", metavar="DIR", type=Path, help="created if it does not exist")
+    parser.add_argument("folder", metavar="DIR", type=Path, nargs="?", help="created if need be")
+    parser.add_argument(
+        "--compare",
+        nargs=2,
+        type=Path,
+        metavar=("OUT1", "OUT2"),
+        help="build nothing, and say whether two output folders agree within Monte Carlo error. "
+        "Exits 0 if they do, and 1 if not",
+    )
     parser.add_argument("--smoke", action="store_true", help="tiny sizes, into DIR/results/smoke")
     parser.add_argument(
         "--configfile",
@@ -48,9 +56,13 @@ def main() -> None:
     )
     given = sys.argv[1:]
     first = next((word for word in given if word != "--smoke"), "")
-    if first.startswith("-") and first not in ("-h", "--help"):
+    if first.startswith("-") and first not in ("-h", "--help", "--compare"):
         parser.error("put DIR before Snakemake's options")
     arguments, options = parser.parse_known_args(given)
+    if arguments.compare and len(given) != 3:
+        parser.error("--compare takes two output folders, and no other argument")
+    if not (arguments.compare or arguments.folder):
+        parser.error("name the folder DIR")
 
     require_unix()
     if missing := [name for name in _PAPER_EXTRA if find_spec(name) is None]:
@@ -58,6 +70,8 @@ def main() -> None:
             f"Error: marco-paper needs the `paper` extra ({missing[0]} is not installed). "
             "Install marco-mcmc again as you did, with [paper] after its name or path."
         )
+    if arguments.compare:
+        sys.exit(_compare(*arguments.compare))
     try:
         for name in lay_out(arguments.folder):
             print(f"Keeping your {name}, which differs from this release's.", file=sys.stderr)
@@ -76,6 +90,16 @@ def main() -> None:
     command += ["--snakefile", "Snakefile", *([] if _sets_cores(options) else ["--cores", "all"])]
     os.chdir(arguments.folder)
     os.execv(sys.executable, [*command, *options])
+
+
+def _compare(one: Path, other: Path) -> int:
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")  # it needs no GPU, and so takes none
+    from marco_paper.compare._report import compare
+
+    with without_traceback():
+        agree, report = compare(one, other)
+    print(report)
+    return 0 if agree else 1
 
 
 def _setting(word: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from marco_paper.config import _lists
 from marco_paper.config._parts import shrink
 from marco_paper.config._values import explain, is_nothing, typed
 from marco_paper.errors import StudyError
@@ -25,12 +26,15 @@ def load_config(path: PathLike, overrides: Mapping[str, Any], schema_path: PathL
     schema = yaml.safe_load(Path(schema_path).read_bytes())
     # A workflow folder may keep its own schema, from before this setting.
     schema["properties"].setdefault("keep_old_draws", {"type": "boolean", "default": False})
-    if (second := Path(schema_path).with_name("beyond.schema.yaml")).exists():
-        schema["properties"] = yaml.safe_load(second.read_bytes()) | schema["properties"]
-    config = typed(merged(read_yaml(path), overrides), schema)
+    for name in ("beyond", "replicates"):
+        if (more := Path(schema_path).with_name(f"{name}.schema.yaml")).exists():
+            schema["properties"] = yaml.safe_load(more.read_bytes()) | schema["properties"]
+    given = layered(read_yaml(path), overrides)
+    _lists.allow_lists(schema, given)
+    config = typed(given, schema)
     errors = jsonschema.Draft202012Validator(schema).iter_errors(config)
     problems = sorted({line for error in errors for line in explain(error)})
-    problems = problems or list(_conflicts(config))
+    problems = problems or [*_lists.complete(config), *_conflicts(config)]
     if problems:
         raise StudyError("\n  ".join(["The configuration cannot be used:", *problems]))
     if config["smoke"]:
@@ -82,6 +86,15 @@ def read_yaml(path: PathLike) -> Config:
     return settings
 
 
+def layered(*layers: Mapping[Any, Any]) -> Config:
+    """As `merged`, where a layer's `seed` also replaces an earlier `seeds`, and the reverse."""
+    config: Config = {}
+    for layer in map(merged, layers):
+        _lists.drop_replaced(config, layer)
+        config = merged(config, layer)
+    return config
+
+
 def merged(*layers: Mapping[Any, Any]) -> Config:
     """Each layer's settings on top of the last's. `a.b: 1` is `a: {b: 1}`."""
     config: Config = {}
@@ -99,13 +112,14 @@ def _conflicts(config: Config) -> Iterator[str]:
     """What a schema cannot say."""
     if letters := untypesettable(config["title"]):
         yield f"`title` holds {letters!r}, which the manuscript's fonts lack. Use Latin or Greek."
-    pictures = [("deblurring", "image", config["deblurring"]["image"])]
-    pictures += [("restoration", "images", image) for image in config["restoration"]["images"]]
-    for block, key, image in pictures:
-        try:
-            check_picture(image, config[block]["size"])
-        except StudyError as error:
-            yield f"`{block}.{key}`: {error}"
+    for block in filter(config.__contains__, ("deblurring", "restoration", "small_replicates")):
+        images = config[block]["images"]
+        key = "image" if "image" in config[block] and len(images) == 1 else "images"
+        for image in images:
+            try:
+                check_picture(image, config[block]["size"])
+            except StudyError as error:
+                yield f"`{block}.{key}`: {error}"
     sigmas = config["funnel"]["scaling"]["sigmas"]
     if len({f"{sigma:g}" for sigma in sigmas}) < len(sigmas):
         yield "`funnel.scaling.sigmas` must differ within six digits, since they name files."

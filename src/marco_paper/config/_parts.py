@@ -1,10 +1,12 @@
-"""Whether the second part is built, and at what sizes."""
+"""Which experiments are built, and at what sizes."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from marco_paper import recipes
+
+_BEFORE_REPLICATES = "0.1.0"  # the version of both releases that had none
 
 
 def shrink(config: dict[str, Any], given: Any, schema: Mapping[str, Any]) -> None:
@@ -26,3 +28,17 @@ def parts(config: Mapping[str, Any]) -> str:
         return "both"
     code = [record.get("recipe", {}).get("modules") for record in recipes.records(outdir).values()]
     return "first" if (outdir / "runs").exists() and not (code and all(code)) else "both"
+
+
+def leave_out_additions(config: dict[str, Any]) -> None:
+    """Where an earlier release's draws are kept, switch off the experiments that it lacked."""
+    if config["parts"] != "auto" or not config["keep_old_draws"]:
+        return
+    outdir = Path(config["outdir"])
+    versions = {
+        record.get("software", {}).get("version", _BEFORE_REPLICATES)
+        for record in recipes.records(outdir).values()
+    }
+    if (outdir / "runs").exists() and (not versions or _BEFORE_REPLICATES in versions):
+        config.get("small_replicates", {})["seeds"] = []
+        config.get("beyond", {}).pop("robust", None)

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     import jsonschema
@@ -37,6 +37,23 @@ class _Unclear:
         self.problem = problem
 
 
+class Guessed(NamedTuple):
+    """A value that Snakemake has typed by its look, so that 2026_12_24 became a number."""
+
+    value: Any
+    text: str
+
+
+def with_text(value: Any, text: Any) -> Any:
+    """`value`, with each guess in it beside what was written. `text` has the same layout."""
+    if isinstance(value, Mapping) and isinstance(text, Mapping):
+        return {key: with_text(item, text.get(str(key))) for key, item in value.items()}
+    if isinstance(value, list) and isinstance(text, list) and len(value) == len(text):
+        return list(map(with_text, value, text))
+    is_guess = value is not None and not isinstance(value, str | list | Mapping)
+    return Guessed(value, text) if is_guess and isinstance(text, str) else value
+
+
 def is_nothing(value: Any) -> bool:
     return value is None or (isinstance(value, str) and value.strip() in _NOTHING)
 
@@ -44,6 +61,8 @@ def is_nothing(value: Any) -> bool:
 def typed(value: Any, schema: Mapping[str, Any]) -> Any:
     """`value` as the type that the schema asks for, or unchanged for validation to refuse."""
     kind = schema.get("type")
+    if isinstance(value, Guessed):
+        value = value.text if schema.get("items", schema).get("type") == "string" else value.value
     if schema.get("default") == {} and is_nothing(value):  # all its lines commented out
         value = {}
     if isinstance(value, Mapping):

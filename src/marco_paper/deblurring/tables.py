@@ -31,7 +31,7 @@ def write_tables(
     parameters = {name: parameter_rows(chains[name], data["true_y"]) for name in _ROW_ORDER}
     timings = {name: _timing_row(chains[name]) for name in (*_ROW_ORDER, BATCHED)}
     summaries = {
-        name: _pixel_row(pixels[name], pixels["marco"], data["sharp"])
+        name: pixel_row(pixels[name], pixels["marco"], data["sharp"])
         for name in (*SAMPLERS, BATCHED)
     }
     write_csv(to.parameters, [row for rows in parameters.values() for row in rows])
@@ -92,7 +92,7 @@ def _timing_row(run: Run) -> Row:
     }
 
 
-def _pixel_row(run: Run, marco: Run, sharp: np.ndarray) -> Row:
+def pixel_row(run: Run, marco: Run, sharp: np.ndarray) -> Row:
     found = run.arrays
     ess_ratio = np.median(_ratio(marco.arrays["x_ess"], found["x_ess"]))
     return {

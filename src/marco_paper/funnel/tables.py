@@ -19,7 +19,7 @@ def write_tables(
 ) -> None:
     """Write `to.metrics` (a file a sampler), `to.runs`, `to.min_ess` (one a σ), `to.section`."""
     shown = runs.load_by_sampler(demonstration_paths)
-    metrics = {name: _metrics_row(shown[name]) for name in (*SAMPLERS, BATCHED)}
+    metrics = {name: metrics_row(shown[name]) for name in (*SAMPLERS, BATCHED)}
     for row, path in zip(metrics.values(), to.metrics, strict=True):
         write_csv(path, [row])
 
@@ -46,7 +46,7 @@ def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _metrics_row(run: Run) -> Row:
+def metrics_row(run: Run) -> Row:
     found = run.arrays
 
     def both(name: str) -> Row:

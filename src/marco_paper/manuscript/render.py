@@ -12,6 +12,7 @@ from marco_paper.manuscript import text
 from marco_paper.samplers import LABELS, RHAT_LIMIT
 
 _FILTERS = ("best", "busy", "dagger", "fixed", "listing", "percent", "sci", "sig", "whole")
+_APPENDIX = "\n\\appendix\n"
 
 Row = dict[str, Any]
 
@@ -60,6 +61,7 @@ def render_manuscript(
 ) -> str:
     """The whole manuscript. A section sees its own values, and every section's as `results`.
 
+    What follows a line `\\appendix` in a section is moved to the end.
     The settings are those of the results, from their provenance. `config` stands in without one.
     """
     results = {Path(file).stem: read_json(file) for file in value_files}
@@ -68,4 +70,8 @@ def render_manuscript(
         render(template, shared | results.get(section_name(template), {}))
         for template in sorted(templates, key=lambda template: Path(template).name)
     ]
-    return render(main, shared | {"sections": sections}) + "\n"
+    parts = [section.partition(_APPENDIX) for section in sections]
+    pieces = [body for body, _, _ in parts]
+    if appendices := [appendix for _, _, appendix in parts if appendix]:
+        pieces += [_APPENDIX, *appendices]
+    return render(main, shared | {"sections": list(map(text.Tex, pieces))}) + "\n"

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 from marco_paper.errors import StudyError
@@ -47,8 +48,17 @@ def missing_tex() -> str | None:
     return f"TeX is missing or incomplete. Run this, then build again:\n  {command}"
 
 
-def typeset(source: PathLike, bibliography: PathLike, figures: PathLike, pdf: PathLike) -> None:
-    """Typeset `source` in a fresh folder, so that TeX meets no path of the user's."""
+def typeset(
+    source: PathLike,
+    bibliography: PathLike,
+    figures: PathLike,
+    pdf: PathLike,
+    archive: PathLike | None = None,
+) -> None:
+    """Typeset `source` in a fresh folder, so that TeX meets no path of the user's.
+
+    `archive` is a .tar.gz to write, with all that it takes to do the same elsewhere.
+    """
     if advice := missing_tex():
         raise StudyError(advice)
     tex_live = _tex_live()
@@ -85,11 +95,29 @@ def typeset(source: PathLike, bibliography: PathLike, figures: PathLike, pdf: Pa
                 if "Rerun" not in run(*latex):
                     break
         else:
-            run("tectonic", "--keep-logs", f"{partial.stem}.tex")
+            run("tectonic", "--keep-logs", "--keep-intermediates", f"{partial.stem}.tex")
         log = partial.with_suffix(".log").read_text(errors="replace")
         print(log, file=sys.stderr)
         if loose := re.findall(r"Warning: (.*(?:undefined on input|multiply defined).*)", log):
             raise StudyError("\n  ".join([f"{source} has loose references:", *loose]))
+        if archive:
+            _pack(partial.with_suffix(".tex"), archive)
+
+
+def _pack(source: Path, archive: PathLike) -> None:
+    """The source, its references as BibTeX set them, and the figures that it names."""
+    folder, text = source.parent, source.read_text(encoding="utf-8")
+    files = [source, source.with_suffix(".bbl"), folder / "references.bib"]
+    for path in sorted((folder / "figures").rglob("*.*")):
+        name = path.relative_to(folder / "figures")
+        if f"{name}}}" in text or f"{name.with_suffix('')}}}" in text:
+            files.append(path)
+    with atomic(archive) as partial, tarfile.open(partial, "w:gz") as packed:
+        for path in files:
+            entry = tarfile.TarInfo(path.relative_to(folder).as_posix())  # with no owner or date
+            entry.size = path.stat().st_size
+            with path.open("rb") as content:
+                packed.addfile(entry, content)
 
 
 def _cause(output: str) -> str:

@@ -25,9 +25,16 @@ def compute(seed: int, draws: int) -> Tables:
             "transitions": transitions.table(targets, seed, steps=per_chain),
             "acceptance": acceptance.table(seed, draws=per_chain),
             "conditioning": conditioning.table(seed),
-            "hessian": hessian.table(hessian.cases(seed), seed, max(hessian.FEWEST_DRAWS, draws)),
-            "mixing": mixing.table(seed, chains=max(2000, draws // 4)),
+            **sampled_tables(seed, draws),
             "potentials": misprints.potentials(),
             "funnel_hessian": misprints.funnel_hessian(),
             "blur_kernels": misprints.blur_kernels(),
         }
+
+
+def sampled_tables(seed: int, draws: int) -> Tables:
+    """The tables by Monte Carlo on which a claim rests. They need 64-bit."""
+    return {
+        "hessian": hessian.table(hessian.cases(seed), seed, max(hessian.FEWEST_DRAWS, draws)),
+        "mixing": mixing.table(seed, chains=max(2000, draws // 4)),
+    }

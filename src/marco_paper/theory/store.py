@@ -31,6 +31,6 @@ def load_tables(path: PathLike) -> Tables:
 
 def read_table(path: PathLike) -> pd.DataFrame:
     try:
-        return pd.read_csv(path)
+        return pd.read_csv(path, converters={"image": str})  # a file may be called 007 or NA
     except ValueError as error:
         raise damaged(path, error) from error

@@ -1,0 +1,1 @@
+"""Whether two output folders agree."""

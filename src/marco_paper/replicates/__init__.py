@@ -1,0 +1,1 @@
+"""Repeating the experiments with other seeds and images."""

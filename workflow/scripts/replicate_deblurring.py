@@ -1,0 +1,7 @@
+from marco_paper.job import job
+
+with job(snakemake, share_process=True):
+    from marco_paper.replicates._sampling import deblurring
+
+    given = snakemake.wildcards.sampler, snakemake.params.sizes, snakemake.params.prior_sd
+    deblurring(snakemake.input.data, *given, snakemake.output.run)
