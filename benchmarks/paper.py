@@ -1,6 +1,6 @@
 """The whole study at the paper's sizes, built once into an empty folder.
 
-If MARCO_BASELINE names the `marco-paper` of another version, that builds it too, just before.
+If MARCO_BASELINE names the `marco-paper` of de3833c, that builds it too, just before.
 The first part is built alone, and then the second is added to it. Their sum is a little more than
 one build takes, as the manuscript is made twice.
 """
@@ -8,6 +8,7 @@ one build takes, as the manuscript is made twice.
 import csv
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,8 @@ from benchmarks._harness import Row
 
 SUITE = "paper"
 NOTABLE_SECONDS = 10
+# The outputs of the jobs that de3833c did not have.
+ADDED = re.compile(r"replicates/(?!claims)|beyond/robust(?!\.csv)")
 
 
 def build(program: str | Path, folder: Path, *options: str) -> float:
@@ -39,7 +42,7 @@ def measure(folder: Path) -> list[Row]:
     ours = Path(sys.executable).with_name("marco-paper"), folder / "study"
     first = build(*ours, "--config", "parts=first")
     minutes = first + build(*ours)
-    limits = {"the first part": (first, 0.7), "both parts": (minutes, 1.3)} if before else {}
+    limits = {"both parts": (minutes, 1.25)} if before else {}
     outdir = folder / "study/results/full"
     jobs = json.loads((outdir / "provenance.json").read_text())["jobs"].values()
     with (outdir / "figures/deblurring/sampler_timings.csv").open() as file:
@@ -47,6 +50,8 @@ def measure(folder: Path) -> list[Row]:
     seconds: Counter[str] = Counter()
     for job in jobs:
         seconds[job["rule"]] += job["seconds"]
+    cpu = sum(job["cpu_seconds"] for job in jobs)
+    added = sum(job["cpu_seconds"] for job in jobs if ADDED.search(" ".join(job["outputs"])))
     peak = max(job["peak_memory_mb"] for job in jobs)
     return [
         Row(SUITE, "make paper", "time after set-up", [minutes], "min"),
@@ -55,6 +60,7 @@ def measure(folder: Path) -> list[Row]:
             Row(SUITE, "make paper", f"{name} / the baseline", [taken / before], "x", ceiling=limit)
             for name, (taken, limit) in limits.items()
         ),
+        Row(SUITE, "make paper", "CPU / de3833c's jobs", [cpu / (cpu - added)], "x", ceiling=1.25),
         Row(SUITE, "make paper", "peak memory of any job", [peak], "MB", ceiling=1500),
         *(
             Row(SUITE, "make paper", f"jobs of {rule}, summed", [total], "s")

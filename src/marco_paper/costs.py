@@ -7,6 +7,10 @@ from typing import Any
 
 Cost = dict[str, float]
 
+# The most that a program of the study holds on an H100, by XLA's count. It is the joint sampler's
+# buffer of draws, twice, and the host holds as much while it fetches them and joins the pieces.
+GPU_PROGRAM_MB = 270
+
 
 def _steps(config: dict[str, Any]) -> tuple[int, int]:
     """Steps of all chains together: with the warm-up, and kept."""
@@ -78,10 +82,10 @@ def robust(config: dict[str, Any]) -> Cost:
 
 
 def deblurring_replicates(config: dict[str, Any], replicates: dict[str, Any]) -> Cost:
-    """The largest one's: its sampler, and the diagnosis of at most 1,024 pixels in memory."""
+    """The largest one's: its sampler, and the diagnosis of at most 256 pixels in memory."""
     size = max((replicate["size"] for replicate in replicates.values()), default=0)
     cost = deblurring(config | {"deblurring": {"size": size}})
-    values = min(size**2, 1024) * _steps(config)[1]
+    values = min(size**2, 256) * _steps(config)[1]
     return {"mem_mb": cost["mem_mb"] + 1.6e-5 * values, "seconds": cost["seconds"] + 3e-7 * values}
 
 

@@ -64,28 +64,56 @@ def binary(crossed):
     sample("data", dist.Bernoulli(logits=logits), obs=(data > 0) * 1)
 
 
+def heavy_tailed():
+    group, _, _, data, _ = refits.data_set(0)
+    effects = sample("u", dist.Normal(0, sample("sd", dist.HalfNormal(1))).expand([6]))
+    sample("data", dist.StudentT(3, effects[group]), obs=data)
+
+
+def nothing_latent():
+    sample("data", dist.Gamma(sample("shape", dist.HalfNormal(2)), 1), obs=np.arange(1.0, 5))
+
+
+def blurred(route):
+    data = np.sin(np.arange(12.0))
+    return marco.from_operator(lambda x: x + 0.5 * jnp.roll(x, 1), data, 12, route=route)
+
+
+MODELS = {
+    "gaussian": lambda: marco.from_numpyro(wide_groups),
+    "quadrature": lambda: marco.from_numpyro(binary, False),
+    "transport": lambda: marco.from_numpyro(binary, True),
+    "transport, row by row": lambda: marco.from_numpyro(heavy_tailed, marginalize=["u"]),
+    "direct": lambda: marco.from_numpyro(nothing_latent),
+    "spectral": lambda: blurred("spectral"),
+    "iterative": lambda: blurred("iterative"),
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("route", "arguments"),
-    [("gaussian", (wide_groups,)), ("quadrature", (binary, False)), ("transport", (binary, True))],
-)
-def test_a_routes_programs_lower_for_cuda_with_no_call_that_needs_a_cpu(for_cuda, route, arguments):
-    posterior = short_run(marco.from_numpyro(*arguments), kernel="auto", draws=20).posterior
+@pytest.mark.parametrize("name", MODELS)
+def test_a_routes_programs_lower_for_cuda_with_no_call_that_needs_a_cpu(for_cuda, name):
+    route = name.partition(",")[0]
+    posterior = short_run(MODELS[name](), kernel="auto", draws=20).posterior
     assert (posterior.attrs["route"], posterior.attrs["device"]) == (route, "stand-in")
-    assert len(for_cuda) >= 3
+    assert for_cuda
     assert not any("lapack" in text or "cpu_callback" in text for text in for_cuda)
     if route == "gaussian":  # its groups are factorised together, and not in a loop
         assert "cusolver" in for_cuda[0]
         assert "stablehlo.while" not in for_cuda[0]
 
 
+WALK = np.sin(np.arange(2500) / 50)
+
+
+def walk(data):
+    level = sample("level", dist.GaussianRandomWalk(sample("step", dist.HalfNormal(1)), len(data)))
+    sample("data", dist.Normal(level, 1), obs=data)
+
+
 @pytest.mark.slow
 def test_a_sparse_model_is_right_for_a_caller_with_64_bit_off(card):
-    def walk(data):
-        level = sample("level", dist.GaussianRandomWalk(sample("step", dist.HalfNormal(1)), 2500))
-        sample("data", dist.Normal(level, 1), obs=data)
-
-    model, y = marco.from_numpyro(walk, np.sin(np.arange(2500) / 50)), {"step": -2.0}
+    model, y = marco.from_numpyro(walk, WALK), {"step": -2.0}
     assert "sparse solver" in str(model)
     up, down = (float(model.log_marginal({"step": -2.0 + step})) for step in (1e-3, -1e-3))
     value, gradient = jax.jit(jax.value_and_grad(model.log_marginal))(y)
@@ -104,6 +132,23 @@ def test_a_call_computes_little_padding(card):
         )
         np.testing.assert_array_equal(batched(np.zeros((5, 3))), np.ones((5, 3)))
     assert np.count_nonzero(results[0][..., 0]) == DEVICE_LANES < batched.rows
+
+
+@pytest.mark.whole
+def test_whole_runs_compute_few_values_that_nobody_asked_for(card, monkeypatch):
+    asked, computed, block = [], [], Batched.block
+
+    def counted(self, *points):
+        asked.append(len(jax.tree.leaves(points)[0]))
+        computed.append(-(-asked[-1] // self._lanes) * self._lanes)
+        return block(self, *points)
+
+    monkeypatch.setattr(Batched, "block", counted)
+    for model in (marco.from_numpyro(binary, False), marco.from_numpyro(walk, WALK)):
+        asked[:], computed[:] = [], []
+        short_run(model, kernel="auto")
+        print(sum(asked), sum(computed))
+        assert 0 < sum(asked) <= sum(computed) < 2 * sum(asked)
 
 
 def test_chains_copy_little_more_than_the_steps_taken(card, monkeypatch):

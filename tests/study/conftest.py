@@ -57,6 +57,7 @@ def experiments_as_published():
     }
     timings = {
         "sampler": samplers,
+        "sampling_seconds": [43.2, 21, 20.9],
         "conditional_seconds": [0, 31.5, 16.9],
         "total_seconds": [43.2, 52.5, 37.8],
         "device": "one CPU",
@@ -70,6 +71,7 @@ def experiments_as_published():
     }
     funnel = {
         "sampler": samplers,
+        "total_seconds": [1, 1.5, 30 / 35],
         "x_rhat": [1.1, 1.0, 1.0],
         "y_rhat": [1.1, 1.0, 1.0],
         "x_ess": [150.0, 15_000, 30_000],
@@ -85,6 +87,7 @@ def experiments_as_published():
             "sampler": sampler,
             "sigma": sigma,
             "dim": dim,
+            "seed": seed,
             "x_ess_min": {"joint": 300 / sigma / dim**0.2, "oneblock": 15e3, "marco": 3e4}[sampler],
             "rhat_max": 1
             + 0.1 * (sampler == "joint" and seed == 2 and (sigma, dim) not in unmarked),

@@ -85,7 +85,13 @@ def test_other_ways_to_save_the_file_read_the_same(tmp_path, content):
         (edited("[1, 2, 3]", "[1, 1.0000001]"), r"`funnel.scaling.sigmas` must differ"),
         (edited("device: auto", "device: tpu"), r"`device` is 'tpu'. It must be one of auto"),
         (edited("image: camera", "image: camra"), r"`deblurring.image`: 'camra' is neither"),
-        (edited("images: [", "images: [nope, "), r"`restoration.images`: 'nope' is neither"),
+        (edited("image: camera", "images: [camera, x]"), r"`deblurring.images`: 'x' is neither"),
+        (edited("seed: 0", "seed: 1\n  seeds: [2]"), r"`deblurring.seeds` starts with 2. Remove"),
+        (edited("seed: 0", "seeds: 3"), r"`deblurring.seeds` is 3, which could be a count"),
+        (
+            edited("images: [camera, a", "images: [nope, a"),
+            r"`restoration.images`: 'nope' is neither",
+        ),
         (edited("size: 128", "size: 1024"), r"512 × 512, smaller than `size`, 1024"),
         (edited("outdir: results/full", "outdir: a/{b}"), r"`outdir`.*without braces"),
         (edited("outdir: results/full", r'outdir: "a\b"'), r"`outdir`"),
@@ -124,6 +130,23 @@ def test_overrides_are_typed_and_leave_their_neighbours():
 def test_a_setting_means_what_it_plainly_says(monkeypatch, typed, meant):
     monkeypatch.setenv("SCRATCH", "/scratch/é 1")
     assert flatten(configured(**typed)) == flatten(configured()) | meant
+
+
+@pytest.mark.parametrize(
+    ("in_file", "on_top", "seeds"),
+    [
+        ("seed: 3", {}, [3]),
+        ("seeds: [3, 4]", {}, [3, 4]),
+        ("seeds: [3, 4]", {"seed": 0}, [0]),
+        ("seed: 3", {"seeds": [5, 3]}, [5, 3]),
+        ("seed: 0\n  seeds: [3, 4]", {}, [3, 4]),
+        ("seed: 3\n  seeds: [0]", {}, [3]),
+    ],
+)
+def test_a_seed_and_a_list_of_seeds_replace_each_other(tmp_path, in_file, on_top, seeds):
+    (tmp_path / "config.yaml").write_text(edited("seed: 0", in_file), "utf-8")
+    found = load_config(tmp_path / "config.yaml", {"deblurring": on_top}, SCHEMA)["deblurring"]
+    assert (found["seed"], found["seeds"]) == (seeds[0], seeds)
 
 
 def test_an_empty_outdir_on_top_is_refused_too():

@@ -70,3 +70,14 @@ def test_an_options_value_is_not_taken_for_the_folder(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert "put DIR before Snakemake's options" in done.stderr
     assert list(tmp_path.iterdir()) == []
+
+
+def test_an_edited_section_follows_its_file_to_a_new_name(tmp_path):
+    old, new = (tmp_path / f"paper/sections/{number}_beyond.tex.j2" for number in (85, 68))
+    lay_out(tmp_path)
+    new.rename(old)
+    old.write_text("mine")
+    manifest = tmp_path / ".marco-paper.json"
+    manifest.write_text(manifest.read_text().replace("68_beyond", "85_beyond"))
+    lay_out(tmp_path)
+    assert new.read_text() == "mine" and not old.exists()

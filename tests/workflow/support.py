@@ -23,6 +23,7 @@ DEBLURRING = {"sample_deblurring", "time_deblurring"}
 SAMPLING = DEBLURRING | {"sample_funnel", "sample_funnel_grid"}
 HEAVY = SAMPLING | {"blur_image", "diagnose_pixels", "theory", "calibration", "recovery"}
 HEAVY |= {"restore_photographs", "sample_tomography", "sample_inexact", "sample_counts"}
+REPLICATING = {"replicate_deblurring", "replicate_funnel"}
 
 # Snakemake's SLURM plugin queries the controller at every start. Keep it from any but our own.
 os.environ["SLURM_CONF"] = os.devnull

@@ -8,7 +8,19 @@ from importlib.util import find_spec
 
 import pytest
 from workflow.forked import pretend_to_build
-from workflow.support import DEBLURRING, HEAVY, SAMPLING, SMOKE, planned, snakemake, workspace
+from workflow.support import (
+    DEBLURRING,
+    HEAVY,
+    REPLICATING,
+    SAMPLING,
+    SMOKE,
+    planned,
+    snakemake,
+    workspace,
+)
+from workflow.toy import toy
+
+from workflow import forked
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +54,45 @@ def test_a_changed_setting_reruns_just_what_depends_on_it(built, settings, expec
     jobs = planned(snakemake(built, "--dry-run", "--config", *settings, target="all"))
     assert {rule: jobs[rule] for rule in HEAVY & jobs.keys()} == expected
     assert "manuscript" in jobs
+
+
+def test_one_more_seed_or_image_runs_only_its_own_jobs(built):
+    # The smoke build has a small replicate with seed 1 already.
+    lists = ["deblurring={seeds: [0, 1, 2], images: [camera, coins]}"]
+    lists += ["funnel={demonstration: {seeds: [0, 1, 5]}}", "theory={seeds: [0, 3]}"]
+    output = snakemake(built, "--dry-run", "--config", *lists)
+    jobs = planned(output)
+    assert not HEAVY & jobs.keys()
+    expected = {"blur_replicate": 4, "replicate_deblurring": 12, "replicate_funnel": 3}
+    assert jobs.items() >= (expected | {"replicate_theory": 1, "claims": 1}).items()
+    assert "_x.npy" not in output
+
+
+@pytest.mark.whole
+def test_the_clusters_settings_give_a_job_to_each_sampler_image_and_seed(built):
+    arguments = ["all", "--configfile", "workflow/replicates.yaml", "--profile", "slurm", "-n"]
+    code, output = forked.run(arguments, built, os.environ)
+    assert code == 0, output
+    jobs = planned(output)
+    assert jobs["sample_deblurring"] + jobs["replicate_deblurring"] == 3 * 4 * 10
+    assert (jobs["replicate_funnel"], jobs["sample_funnel_grid"]) == (27, 30)
+    assert output.count("image_draws=1") == 39 and "size32" not in output
+
+
+@pytest.mark.parametrize(
+    "arguments", [["--config", 'outdir="2026_12_24"', "title=1.10"], ["text.yaml"]]
+)
+def test_text_that_looks_like_a_number_stays_text(tmp_path, arguments):
+    folder = toy(tmp_path)
+    (folder / "text.yaml").write_text("outdir: 2026_12_24\nsampling: {draws: 0x20}")
+    assert "2026_12_24/paper.tex" in snakemake(folder, *arguments, "--dry-run")
+
+
+def test_a_home_that_cannot_be_written_stops_nothing(tmp_path):
+    folder, home = toy(tmp_path), tmp_path / "a file"  # which even root cannot write into
+    home.touch()
+    env = {key: value for key, value in os.environ.items() if not key.startswith("XDG_")}
+    snakemake(folder, "--cores", "1", target="summarise", env=env | {"HOME": str(home)})
 
 
 def plan_after(built, site, edits):
@@ -116,7 +167,7 @@ def requests(folder, *arguments):
 def test_samplers_ask_for_a_gpu_until_one_key_says_cpu_and_larger_problems_for_more(built):
     small = requests(built)
     on_gpus = {rule for rule in small if small[rule].get("gpu") == "1"}
-    assert on_gpus == SAMPLING | {"restore_photographs"}
+    assert on_gpus == SAMPLING | REPLICATING | {"restore_photographs"}
     assert small["sample_funnel_grid"]["funnel_grid"] == "0"  # a cluster takes them all at once
     assert all(int(small[rule]["mem_mb"]) > 4000 for rule in on_gpus)
 
@@ -124,7 +175,7 @@ def test_samplers_ask_for_a_gpu_until_one_key_says_cpu_and_larger_problems_for_m
     large = requests(built, "--config", "device=cpu", *sizes)
     assert not any("gpu" in asked or "gpu_model" in asked for asked in large.values())
     for rule in ("sample_deblurring", "diagnose_pixels", "sample_funnel_grid"):
-        cpu_share = int(small[rule]["mem_mb"]) - 4000 * (rule in on_gpus)
+        cpu_share = int(small[rule]["mem_mb"]) - 4405 * (rule in on_gpus)
         assert int(large[rule]["mem_mb"]) > cpu_share
         assert int(large[rule]["runtime"]) > int(small[rule]["runtime"])
 

@@ -183,3 +183,37 @@ def test_a_gpu_that_the_cluster_lacks_is_refused_before_any_job(slurm, tmp_path)
     output = snakemake(folder, *PROFILE, check=False, env=slurm.env)
     assert "stand-in in accelerated" in output
     assert slurm.jobs().keys() == before.keys()
+
+
+@pytest.mark.whole
+def test_replicates_are_jobs_of_their_own_and_a_killed_run_resumes(slurm, compiled, tmp_path):
+    folder, home, before = workspace(tmp_path), tmp_path / "a file", slurm.jobs()
+    home.touch()  # so that no job can write into its home
+    env = {k: v for k, v in slurm.env.items() if not k.startswith("XDG_")} | {"HOME": str(home)}
+    lists = ["deblurring={seeds: [0, 1], images: [camera]}", "small_replicates={seeds: []}"]
+    arguments = command(*PROFILE, *TINY, "device=cpu", *lists, target="replicate_tables")
+    options = {"cwd": folder, "env": env | compiled}
+
+    def sampled():
+        records = job_records(folder / SMOKE)
+        return {name: job for name, job in records.items() if job["rule"] == "replicate_deblurring"}
+
+    run = subprocess.Popen(arguments, **options)
+    try:
+        wait_for(sampled, run)
+        # Until Snakemake has seen that job end, it counts its output as incomplete.
+        logs = folder / ".snakemake/log"
+        ended = "(Rule: replicate_deblurring)"
+        wait_for(lambda: any(ended in log.read_text() for log in logs.iterdir()), run)
+    finally:
+        run.kill()
+        run.wait()
+    finished = sampled()
+    assert not (folder / SMOKE / "figures/replicates/pixels.csv").exists()
+    subprocess.run(arguments, check=True, timeout=1800, **options)
+
+    records = sampled()
+    assert len({job["slurm_job"] for job in records.values()} - before.keys() - {None}) == 3
+    assert any(records[name] == job for name, job in finished.items())
+    assert (folder / SMOKE / "figures/replicates/pixels.csv").exists()
+    assert not list(folder.glob("**/*.npy"))

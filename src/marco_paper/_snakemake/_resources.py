@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from marco_paper import costs
 from marco_paper._snakemake import _site_settings
 from marco_paper.errors import StudyError, without_traceback
 
@@ -48,8 +49,9 @@ class Site:
         """
 
         def memory(wildcards: Any, attempt: int) -> int:
-            libraries = _CUDA_MB if sampling and self._uses_gpu() else 0
-            estimate = _MEMORY_MARGIN * mem_mb + _SNAKEMAKE_MB + libraries
+            for_gpu = _CUDA_MB + _MEMORY_MARGIN * costs.GPU_PROGRAM_MB
+            estimate = _MEMORY_MARGIN * mem_mb + _SNAKEMAKE_MB
+            estimate += for_gpu if sampling and self._uses_gpu() else 0
             return self._at_least("mem_mb", estimate) * 2 ** (attempt - 1)
 
         def minutes(wildcards: Any, attempt: int) -> int:

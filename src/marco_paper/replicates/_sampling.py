@@ -15,7 +15,7 @@ from marco_paper.sampler_names import BATCHED
 from marco_paper.sampling import diagnose, run_sampler
 
 # The claims concern the median pixel, which a lattice of this many a side gives as well as all do.
-_LATTICE = 32
+_LATTICE = 16
 _SAME_DRAWS = {"oneblock": BATCHED}  # in less time
 
 

@@ -113,3 +113,17 @@ def test_the_counts_marginal_and_laplaces_are_scipys(x64):
     )
     rough = [laplace(successes, 4).log_marginal(y) for y in ys]
     assert np.diff(rough) == pytest.approx(expected[1], abs=1e-5)
+
+
+def test_the_heavy_tailed_marginal_is_scipys_integral():
+    data = np.array([[0.3, -4.0], [1.0, 2.5], [9.0, 3.0]])
+    y = np.array([[0.0, 0.5], [-1.0, -0.7]])
+
+    def group(level, own, mean, log_sd):
+        return stats.norm.pdf(level, mean, np.exp(log_sd)) * stats.t.pdf(own - level, 3).prod()
+
+    expected = answers.counts_prior(y) + [
+        sum(np.log(integrate.quad(group, -15, 15, (own, *point), epsabs=0)[0]) for own in data.T)
+        for point in y
+    ]
+    np.testing.assert_allclose(np.diff(answers.robust_marginal(data)(y)), np.diff(expected))

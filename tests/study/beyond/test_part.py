@@ -7,7 +7,7 @@ import yaml
 from workflow.support import ROOT, SCHEMA, configured
 
 from marco_paper.beyond import presentation
-from marco_paper.beyond.names import SAMPLERS
+from marco_paper.beyond.names import EXPERIMENTS
 from marco_paper.claims import beyond, table
 from marco_paper.claims.evidence import ClaimEvidence
 from marco_paper.config import load_config
@@ -26,6 +26,7 @@ FLIPS = {
     "laplace_biased": ("counts", "observations == 2", "scale_bias", -0.9),
     "laplace_recovers": ("counts", "observations == 8", "scale_bias", 2),
     "quadrature_exact": ("counts", "sampler == 'quadrature'", "y_error_in_mcse", 4.5),
+    "transport_exact": ("robust", "sampler == 'transport' and seed == 1", "y_error_in_mcse", 4.5),
 }
 
 
@@ -43,8 +44,10 @@ def tables():
             for name, level in itertools.product(["solver", "surrogate"], [0.1, 0.01])
         ],
         "counts": [{"observations": 2}, {"observations": 8}],
+        "robust": [{"observations": 4, "groups": 200}],
     }
     own = {
+        "transport": lambda case: {"route": "transport"},
         "gibbs": lambda case: {"y_ess": 100_000 / case["side"] ** 2},
         "uncorrected": lambda case: {"y_bias": 30 * case["level"]},
         "laplace": lambda case: {"scale_bias": -6 / case["observations"], "scale_ratio": 0.75},
@@ -56,7 +59,7 @@ def tables():
                 for sampler, seed, case in itertools.product(samplers, [0, 1], cases[name])
             ]
         )
-        for name, samplers in SAMPLERS.items()
+        for name, samplers in EXPERIMENTS.items()
     }
 
 
@@ -68,7 +71,7 @@ def change(tables, name, rows, column, value):
     tables[name][column] = tables[name][column].mask(tables[name].eval(rows), value)
 
 
-@pytest.mark.parametrize("claim", [claim.id for claim in beyond.CLAIMS])
+@pytest.mark.parametrize("claim", [claim.id for claim in (*beyond.CLAIMS, *beyond.ROBUST)])
 def test_a_verdict_flips_when_its_input_does(claim, tables):
     assert (judged(tables)[claim]["verdict"], judged(tables)[claim]["source"]) == (
         "reproduced",
@@ -86,7 +89,7 @@ def prose(tables, tmp_path):
         claims = table.section_values(list(judged(tables).values()))
         shared = {"config": configured(), "results": {"beyond": {}, "claims": claims}}
         values = read_json(tmp_path / "values.json") | shared
-        return " ".join(render(ROOT / "paper/sections/85_beyond.tex.j2", values).split())
+        return " ".join(render(ROOT / "paper/sections/68_beyond.tex.j2", values).split())
 
     return fill
 
@@ -104,6 +107,15 @@ def test_the_prose_follows_the_data(tables, prose):
         assert phrase in prose()
     assert prose().count("unconverged") == 1
     assert "not every Gibbs run converged" in judged(tables)["refinement_gain"]["measured"]
+
+
+def test_the_table_of_theorems_lists_the_transport_route_only_if_it_ran(tables, prose):
+    assert "Transport &" in prose() and "then takes its" in prose()
+    change(tables, "robust", "sampler == 'transport'", "route", "direct")
+    assert "took the direct route" in prose()
+    assert not judged(tables)["transport_exact"]["tested"]
+    del tables["robust"]
+    assert "Transport &" not in prose() and "transport_exact" not in judged(tables)
 
 
 def test_one_grid_tests_no_claim_about_refinement(tables, prose):

@@ -151,7 +151,9 @@ def test_the_files_give_the_same_verdicts_and_a_damaged_one_is_named(evidence, t
     for name, (path,) in csvs.items():
         write_csv(path, evidence.tables[name])
     rows = table.csv_rows(table.judged(table.read_evidence(theory, csvs, evidence.config)))
-    assert rows == table.csv_rows(table.judged(evidence))
+    pd.testing.assert_frame_equal(
+        *map(pd.DataFrame, (rows, table.csv_rows(table.judged(evidence))))
+    )
     assert list(rows[0])[:5] == ["id", "claim", "paper", "measured", "verdict"]
 
     csvs["pixels"][0].write_text("")
@@ -202,7 +204,6 @@ def test_the_outcome_tells_the_kinds_of_miss_apart(evidence, claim, edit, outcom
 
 def timed_five_times(evidence):
     """Each time varied from 0.9 to 1.1 of its median, on an idle machine."""
-    evidence.tables["timings"]["sampling_seconds"] = [43.2, 21, 20.9]
     evidence.tables["funnel"]["total_seconds"] = 1.0
     for times in (evidence.tables["timings"], evidence.tables["funnel"]):
         for name in list(times.filter(like="_seconds")):

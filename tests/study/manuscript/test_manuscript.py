@@ -10,6 +10,7 @@ from marco_paper.errors import StudyError
 from marco_paper.manuscript import text
 from marco_paper.manuscript.render import render, render_manuscript
 from marco_paper.manuscript.typeset import missing_tex, typeset
+from marco_paper.style import new_figure, save_figure
 
 needs_tex = pytest.mark.skipif(missing_tex() is not None, reason="TeX is not installed")
 
@@ -46,13 +47,14 @@ def test_a_missing_value_stops_the_build(tmp_path, source):
 
 
 def build(folder, body, **settings):
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     (folder / "10_a.tex.j2").write_text(rf"\citet{{chowdhary}} {body}")
     source = render_manuscript(
         ROOT / "paper/main.tex.j2", [folder / "10_a.tex.j2"], [], configured(**settings)
     )
     (folder / "paper.tex").write_text(source, encoding="utf-8")
-    typeset(folder / "paper.tex", ROOT / "paper/references.bib", folder, folder / "paper.pdf")
+    made = folder / "paper.pdf", folder / "paper.tar.gz"
+    typeset(folder / "paper.tex", ROOT / "paper/references.bib", folder / "plots", *made)
     return folder / "paper.pdf"
 
 
@@ -79,6 +81,23 @@ def test_a_tex_failure_shows_the_line_that_matters_and_leaves_no_pdf(tmp_path, b
     with pytest.raises(StudyError, match=message):
         build(tmp_path / "paper", body)
     assert not list(tmp_path.glob("**/*.pdf"))
+
+
+@needs_tex
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="TeX is Tectonic here")
+def test_the_archive_typesets_by_itself_and_has_the_appendix_last(tmp_path):
+    for name in ("a/used", "unused"):
+        save_figure(tmp_path / f"paper/plots/{name}.pdf", new_figure(1))
+    build(tmp_path / "paper", "\\includegraphics{a/used.pdf}\n\\appendix\n\\section{Last}")
+    empty = tmp_path / "empty"
+    empty.mkdir()
+    subprocess.run(["tar", "-xzf", tmp_path / "paper/paper.tar.gz"], cwd=empty, check=True)
+    shutil.rmtree(tmp_path / "paper")
+    assert [path.name for path in empty.rglob("*.pdf")] == ["used.pdf"]
+    for _ in range(2):  # and no BibTeX
+        log = subprocess.check_output(["pdflatex", "-interaction=nonstopmode", "paper"], cwd=empty)
+    assert b"undefined" not in log
+    assert "{A}Last" in (empty / "paper.aux").read_text()
 
 
 def programs(folder, **bodies):
