@@ -81,5 +81,5 @@ beyond:
 small_replicates:
   seeds: [1, 2]
   experiments: [theory, deblurring, funnel, beyond]
-  images: [camera, astronaut]  # for deblurring
+  images: [astronaut]  # for deblurring
   size: 32

@@ -17,6 +17,6 @@ small_replicates:
     images:
       <<: *list
       items: {type: string, format: path, title: camera or the path of an image file}
-      default: [camera, astronaut]
+      default: [astronaut]
       smoke: [camera]
     size: {type: integer, minimum: 8, maximum: 2048, default: 32}

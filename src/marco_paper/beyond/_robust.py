@@ -1,6 +1,4 @@
-"""Random intercepts under Student-t errors, which are not log-concave: by MarCo, and by NUTS."""
-
-from functools import partial
+"""Random intercepts under Student-t errors, which are not log-concave."""
 
 import numpy as np
 import numpyro
@@ -9,7 +7,7 @@ import numpyro.distributions as dist
 import marco
 from marco_paper.beyond.answers import FREEDOM, PRIOR_SD
 from marco_paper.beyond.cases import CaseDraws, CaseRecord
-from marco_paper.beyond.counts import intercept_draws, nuts
+from marco_paper.beyond.counts import intercept_draws
 from marco_paper.beyond.names import CHAINS, WARMUP
 
 
@@ -24,10 +22,7 @@ def intercepts(data: np.ndarray) -> None:
 
 
 def draw(case: CaseRecord, sampler: str, seed: int, draws: int) -> CaseDraws:
-    data = case.arrays["data"]
-    if sampler == "nuts_centred":
-        return intercept_draws(nuts(partial(intercepts, data), seed, draws))
-    model = marco.from_numpyro(intercepts, data, marginalize=["level"])
+    model = marco.from_numpyro(intercepts, case.arrays["data"], marginalize=["level"])
     result = marco.sample(model, seed, chains=CHAINS, warmup=WARMUP, draws=draws, progress=False)
     found = result.posterior
     return intercept_draws(found)._replace(facts={"route": found.attrs["route"]})

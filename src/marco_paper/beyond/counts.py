@@ -68,7 +68,7 @@ def draw(case: CaseRecord, sampler: str, seed: int, draws: int) -> CaseDraws:
     if sampler == "quadrature":
         found = sample(marco.from_numpyro(intercepts, *data), seed).posterior
     else:
-        found = nuts(partial(intercepts, *data, sampler == "nuts_centred"), seed, draws)
+        found = _nuts(partial(intercepts, *data, sampler == "nuts_centred"), seed, draws)
     return intercept_draws(found)
 
 
@@ -77,7 +77,7 @@ def intercept_draws(found: Any) -> CaseDraws:
     return CaseDraws(np.stack([intercept, np.log(sd)], axis=-1), level)
 
 
-def nuts(model: Any, seed: int, draws: int) -> Any:
+def _nuts(model: Any, seed: int, draws: int) -> Any:
     """In single precision, with one program for all chains, and no deep trees in early warm-up."""
     kernel = NUTS(model, dense_mass=[("intercept", "sd")], max_tree_depth=(7, 10))
     sizes = {"num_chains": CHAINS, "num_warmup": WARMUP, "num_samples": draws}

@@ -7,4 +7,4 @@ SAMPLERS = {
     "counts": ("quadrature", "laplace", "nuts_centred", "nuts_noncentred"),
 }
 # An earlier release's rules run whatever is in SAMPLERS, and have no rule for this experiment.
-EXPERIMENTS = SAMPLERS | {"robust": ("transport", "nuts_centred")}
+EXPERIMENTS = SAMPLERS | {"robust": ("transport",)}

@@ -29,10 +29,10 @@ _VERDICT, _FIRST_MARK, _MARKS_WIDTH, _WIDEST_STEP = 0.715, 0.77, 0.15, 0.02
 
 
 def _kind(verdict: str, outcome: str) -> str:
-    if outcome == NOT_TESTED:
-        return "not tested"
     if verdict == HARDWARE:
         return "hardware"
+    if outcome == NOT_TESTED:
+        return "not tested"
     return "held" if verdict == REPRODUCED else "exceeded" if outcome == EXCEEDED else "missed"
 
 

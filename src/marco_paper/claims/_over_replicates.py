@@ -33,13 +33,14 @@ class Trial(NamedTuple):
     held: bool
     statistic: str
     value: float
+    votes: bool
 
 
 def judge_all(claim: Claim, evidence: ClaimEvidence) -> tuple[Judgement, list[Trial]]:
     """`measured` is the first replicate's, or else that of the pooled results."""
     whole, trials = judge(claim, evidence), []
     for replicate in () if claim.over == ONCE else replicates(claim.experiment, evidence):
-        if replicate.small and claim.full_size:
+        if replicate.small and claim.rule.endswith("(timed)"):  # the times are of the full size
             continue
         judgement = judge(claim, replicate.evidence)
         try:
@@ -48,10 +49,11 @@ def judge_all(claim: Claim, evidence: ClaimEvidence) -> tuple[Judgement, list[Tr
             which = " of ".join(filter(None, [f"seed {replicate.seed}", replicate.image]))
             gap = judgement._replace(measured=f"{judgement.measured} ({which})")
             return gap if whole.tested else whole, []
-        trials.append(Trial(replicate, judgement, bool(np.all(finding.held)), *finding.statistic))
+        held, votes = bool(np.all(finding.held)), not (replicate.small and claim.full_size)
+        trials.append(Trial(replicate, judgement, held, *finding.statistic, votes))
     if claim.over == POOLED or not trials:
         return whole, trials
-    return _vote(claim, [trial.judgement for trial in trials]), trials
+    return _vote(claim, [trial.judgement for trial in trials if trial.votes]), trials
 
 
 def _vote(claim: Claim, judgements: list[Judgement]) -> Judgement:
@@ -80,11 +82,12 @@ def spread(trials: list[Trial]) -> dict[str, Any]:
         "median": float(np.median(values)),
         "low": float(np.min(values)),
         "high": float(np.max(values)),
-        "differs_between": " and ".join(_differences(trials)),
+        "differs_between": _differences([trial for trial in trials if trial.votes])
+        or ("sizes" if 0 < held < len(trials) else ""),
     }
 
 
-def _differences(trials: list[Trial]) -> list[str]:
+def _differences(trials: list[Trial]) -> str:
     """What alone sets apart two replicates that disagree. If nothing does alone, all that may."""
     fields = {"seeds": "seed", "images": "image", "sizes": "small"}
     pairs = [
@@ -95,4 +98,5 @@ def _differences(trials: list[Trial]) -> list[str]:
         )
     ]
     fewest = min(map(len, pairs), default=0)
-    return [name for name in fields if any(name in pair for pair in pairs if len(pair) == fewest)]
+    names = [name for name in fields if any(name in pair for pair in pairs if len(pair) == fewest)]
+    return (" and " if fewest == 1 else " or ").join(names)

@@ -48,6 +48,7 @@ def _devices(evidence: ClaimEvidence) -> np.ndarray:
     "The joint sampler has not converged on any blur parameter, and MarCo has on all",
     paper="daggers on the joint's R-hat",
     rule="joint's R-hat > 1.01 and MarCo's ≤ 1.01, for all three",
+    full_size=True,
 )
 def joint_rhat(evidence: ClaimEvidence) -> Finding:
     joint, marco = (_blur(evidence, sampler, "rhat") for sampler in ("joint", "marco"))
@@ -70,7 +71,6 @@ def blur_ess(evidence: ClaimEvidence) -> Finding:
     "MarCo's ESS per second exceeds the joint sampler's on every blur parameter",
     paper="larger",
     rule="ratio ≥ 1 for all three (timed)",
-    full_size=True,
 )
 def blur_ess_per_second(evidence: ClaimEvidence) -> Finding:
     ratios = _blur(evidence, "marco", "ess_per_sec") / _blur(evidence, "joint", "ess_per_sec")
@@ -93,6 +93,7 @@ def pixel_ess(evidence: ClaimEvidence) -> Finding:
     "One-block's pixel ESS is far above the joint sampler's",
     paper="orders of magnitude",
     rule="ratio of medians ≥ 32",
+    full_size=True,
 )
 def pixel_ess_over_joint(evidence: ClaimEvidence) -> Finding:
     joint, oneblock, _ = _each(evidence, "pixels", "ess_median")
@@ -120,7 +121,6 @@ def pixel_ess_ratio(evidence: ClaimEvidence) -> Finding:
     "Pixel ESS per second, MarCo over one-block",
     paper="about 3.5×",
     rule="median 3.25 to 3.75 (timed)",
-    full_size=True,
 )
 def pixel_ess_per_second_ratio(evidence: ClaimEvidence) -> Finding:
     ratio = evidence.value("pixels", "marco_ess_per_sec_ratio", sampler="oneblock")

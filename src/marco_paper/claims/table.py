@@ -67,7 +67,7 @@ def replicate_rows(rows: list[Row]) -> list[Row]:
     return [
         {"id": row["id"]}
         | {name: getattr(trial.replicate, name) for name in ("image", "seed", "small")}
-        | {name: getattr(trial, name) for name in ("held", "statistic", "value")}
+        | {name: getattr(trial, name) for name in ("votes", "held", "statistic", "value")}
         | {name: getattr(trial.judgement, name) for name in ("measured", "verdict", "outcome")}
         | {"rule": row["rule"]}
         for row in rows
@@ -114,9 +114,9 @@ def _spread_text(row: Row) -> str:
         return ""
     median, ends = row["median"], [row["low"], row["high"]]
     if all(float(end).is_integer() for end in ends):
-        return f"{row['statistic']} {median:g} ({ends[0]:g} to {ends[1]:g})"
+        return f"{row['statistic']}: {median:g} ({ends[0]:g} to {ends[1]:g})"
     digits = 4 if "R-hat" in row["statistic"] else 3
-    return f"{row['statistic']} {number(median, digits)} ({span(ends, digits)})"
+    return f"{row['statistic']}: {number(median, digits)} ({span(ends, digits)})"
 
 
 def _for_print(text: str) -> str:

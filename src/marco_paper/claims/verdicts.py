@@ -39,7 +39,7 @@ class Claim(NamedTuple):
     rule: str
     check: Check
     over: str = ONCE
-    full_size: bool = False  # whether small replicates say nothing of it
+    full_size: bool = False  # whether it depends on the size, so that small replicates have no vote
 
 
 class Claims(list[Claim]):

@@ -64,6 +64,18 @@ def test_times_are_the_first_replicates_and_say_nothing_of_a_small_one(evidence)
     assert row_of("timings", found)["replicates"] is None
 
 
+def test_small_replicates_are_shown_and_have_no_vote_where_the_size_matters(evidence):
+    found = with_ratios(evidence, [("coins", 32, 1), ("coins", 32, 2)], [1.0, 1.0])
+    found.further["pixels"].loc[0, "ess_median"] = 1000.0
+    row = row_of("pixel_ess_over_joint", found)
+    assert (row["verdict"], row["held"], row["differs_between"]) == ("reproduced", 1, "sizes")
+    row = row_of("pixel_ess_ratio", found)
+    assert (row["verdict"], row["differs_between"]) == (
+        "not reproduced",
+        "seeds or images or sizes",
+    )
+
+
 def test_a_claim_of_exactness_must_hold_in_all(evidence):
     rows = evidence.tables["funnel"].filter(regex="^(?!.*sec|device)")
     further = pd.concat([rows.assign(seed=1), rows.assign(seed=2, y_ess=[150, 15_000, 15_001])])
