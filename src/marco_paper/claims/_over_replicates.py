@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from marco_paper.claims._replicates import Replicate, replicates
+from marco_paper.claims._replicates import Replicate
 from marco_paper.claims.evidence import ClaimEvidence, NotMeasured
 from marco_paper.claims.verdicts import (
     ALL,
@@ -20,6 +20,7 @@ from marco_paper.claims.verdicts import (
     Judgement,
     find,
     judge,
+    verdict_on,
 )
 
 SPREAD = ("replicates", "held", "share", "statistic", "median", "low", "high", "differs_between")
@@ -36,37 +37,38 @@ class Trial(NamedTuple):
     votes: bool
 
 
-def judge_all(claim: Claim, evidence: ClaimEvidence) -> tuple[Judgement, list[Trial]]:
-    """`measured` is the first replicate's, or else that of the pooled results."""
+def judge_all(
+    claim: Claim, evidence: ClaimEvidence, replicates: list[Replicate]
+) -> tuple[Judgement, list[Trial]]:
+    """`measured` is that of the manuscript's tables, whatever the further replicates say."""
     whole, trials = judge(claim, evidence), []
-    for replicate in () if claim.over == ONCE else replicates(claim.experiment, evidence):
+    for replicate in () if claim.over == ONCE else replicates:
         if replicate.small and claim.rule.endswith("(timed)"):  # the times are of the full size
             continue
-        judgement = judge(claim, replicate.evidence)
         try:
             finding = find(claim, replicate.evidence)
-        except NotMeasured:
+        except NotMeasured as gap:
             which = " of ".join(filter(None, [f"seed {replicate.seed}", replicate.image]))
-            gap = judgement._replace(measured=f"{judgement.measured} ({which})")
-            return gap if whole.tested else whole, []
+            untested = Judgement(f"not tested: {gap} ({which})", NOT_REPRODUCED, tested=False)
+            return untested if whole.tested else whole, []
+        judgement = verdict_on(claim, replicate.evidence, finding)
         held, votes = bool(np.all(finding.held)), not (replicate.small and claim.full_size)
         trials.append(Trial(replicate, judgement, held, *finding.statistic, votes))
     if claim.over == POOLED or not trials:
         return whole, trials
-    return _vote(claim, [trial.judgement for trial in trials if trial.votes]), trials
+    votes = [trial.judgement for trial in trials if trial.votes]
+    return _vote(claim, votes)._replace(measured=whole.measured), trials
 
 
 def _vote(claim: Claim, judgements: list[Judgement]) -> Judgement:
-    first = judgements[0]
     misses = [one for one in judgements if one.verdict != REPRODUCED]
     if not misses or (claim.over != ALL and 2 * len(misses) < len(judgements)):
-        usual = next(one for one in judgements if one.verdict == REPRODUCED)
-        return usual._replace(measured=first.measured)
+        return next(one for one in judgements if one.verdict == REPRODUCED)
     kinds = Counter((one.verdict, one.outcome) for one in misses)
     verdict, outcome = max(kinds, key=lambda kind: (kinds[kind], kind[0] == NOT_REPRODUCED))
     if outcome == CONTRADICTED and claim.over != ALL and kinds[verdict, outcome] < len(judgements):
         outcome = IN_PART
-    return first._replace(verdict=verdict, outcome=outcome)
+    return misses[0]._replace(verdict=verdict, outcome=outcome)
 
 
 def spread(trials: list[Trial]) -> dict[str, Any]:

@@ -75,6 +75,7 @@ def _deblurring(evidence: ClaimEvidence) -> Iterator[Replicate]:
     blur = blur.assign(ess_per_sec=blur["ess"] / blur["sampler"].map(times["sampling_seconds"]))
     slower = pixels["sampler"].map(times["total_seconds"] / times["total_seconds"]["marco"])
     pixels = pixels.assign(marco_ess_per_sec_ratio=pixels["marco_ess_ratio"] * slower)
+    pixels_of = pixels.groupby(which).get_group
     for (image, size, seed), rows in blur.groupby(which, sort=False):
-        own = {"blur": rows, "pixels": pixels[(pixels[which] == (image, size, seed)).all(axis=1)]}
+        own = {"blur": rows, "pixels": pixels_of((image, size, seed))}
         yield Replicate(int(seed), str(image), size < settings["size"], _with(evidence, own))

@@ -37,15 +37,17 @@ class ClaimEvidence:
 
     def column(self, table: str, column: str, **where: Any) -> np.ndarray:
         """A column's values in the rows that match: at least one, and none missing."""
-        rows = self.tables.get(table, pd.DataFrame())
-        if not {column, *where} <= set(rows.columns):
+        rows = self.tables.get(table)
+        if rows is None or not {column, *where} <= set(rows.columns):
             raise NotMeasured(f"no {column} in {table}")
+        matches = np.ones(len(rows), bool)
         for name, value in where.items():
-            rows = rows[rows[name] == value]
-        if rows.empty or rows[column].isna().any():
+            matches &= rows[name].to_numpy() == value
+        values = rows[column].to_numpy()[matches]
+        if not len(values) or pd.isna(values).any():
             place = "".join(f", {name} {value}" for name, value in where.items())
             raise NotMeasured(f"no {column} in {table}{place}")
-        return rows[column].to_numpy()
+        return values
 
     def value(self, table: str, column: str, **where: Any) -> Any:
         """The same, where exactly one row matches."""
@@ -56,12 +58,13 @@ class ClaimEvidence:
 
     def cells(self, sampler: str, column: str) -> np.ndarray:
         """The scaling study at the paper's twelve cells: [sigma, dim, seed]."""
+        sigmas, dims, values = (
+            self.column("scaling", name, sampler=sampler) for name in ("sigma", "dim", column)
+        )
         cells = []
         for sigma, dim in itertools.product(PAPER_SIGMAS, PAPER_DIMS):
-            try:
-                runs = self.column("scaling", column, sampler=sampler, sigma=sigma, dim=dim)
-            except NotMeasured:
-                raise NotMeasured(f"no result at σ = {sigma}, d = {dim}") from None
+            if not len(runs := values[(sigmas == sigma) & (dims == dim)]):
+                raise NotMeasured(f"no result at σ = {sigma}, d = {dim}")
             if len(runs) < self.fewest_seeds:
                 raise NotMeasured(f"the paper has {PAPER_SEEDS} seeds, and this run {len(runs)}")
             cells.append(runs)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 from marco_paper import runs
 from marco_paper.claims import beyond, deblurring, funnel, theorems
 from marco_paper.claims._over_replicates import SPREAD, judge_all, spread
+from marco_paper.claims._replicates import replicates
 from marco_paper.claims.evidence import ClaimEvidence
 from marco_paper.claims.verdicts import number, span
 from marco_paper.files import PathLike
@@ -50,9 +52,9 @@ def read_evidence(
 def judged(evidence: ClaimEvidence) -> list[Row]:
     """The paper's claims; and then ours, if the second part was built."""
     ours = [claim for name in _OURS if name in evidence.tables for claim in _OURS[name]]
-    rows = []
+    of_experiment, rows = cache(partial(replicates, evidence=evidence)), []
     for claim in (*CLAIMS, *ours):
-        judgement, trials = judge_all(claim, evidence)
+        judgement, trials = judge_all(claim, evidence, of_experiment(claim.experiment))
         more = {"source": "ours" if claim in ours else "paper", "trials": trials}
         rows.append(claim._asdict() | judgement._asdict() | spread(trials) | more)
     return rows
@@ -92,7 +94,7 @@ def section_values(rows: list[Row]) -> dict[str, Any]:
         row["experiment"]: [trial.replicate._asdict() for trial in row["trials"]]
         for row in sorted(rows, key=lambda row: len(row["trials"]))
     }
-    replicates = {
+    counts = {
         experiment: {
             "full": sum(not one["small"] for one in design),
             "small": sum(one["small"] for one in design),
@@ -105,7 +107,7 @@ def section_values(rows: list[Row]) -> dict[str, Any]:
         "rows": printed("paper"),
         "verdicts": verdicts,
         "ours": printed("ours"),
-        "replicates": replicates,
+        "replicates": counts,
     }
 
 

@@ -79,6 +79,10 @@ def judge(claim: Claim, evidence: ClaimEvidence) -> Judgement:
         finding = find(claim, evidence)
     except NotMeasured as gap:
         return Judgement(f"not tested: {gap}", NOT_REPRODUCED, tested=False)
+    return verdict_on(claim, evidence, finding)
+
+
+def verdict_on(claim: Claim, evidence: ClaimEvidence, finding: Finding) -> Judgement:
     if not evidence.has_paper_settings(claim.experiment):
         where = "in a smoke build" if claim.experiment == "beyond" else "at the paper's settings"
         measured = f"not tested {where}; here {finding.measured}"
