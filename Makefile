@@ -61,13 +61,14 @@ test-whole: slurm smoke
 test-newest: | $(BIN)/uv $(NEWEST)/bin/python
 	$(BIN)/uv pip install --quiet --upgrade --python $(NEWEST)/bin/python --group dev \
 	    --editable '.[$(ALL_EXTRAS)]'
-	PATH="$(CURDIR)/$(NEWEST)/bin:$$PATH" XLA_FLAGS= $(NEWEST)/bin/python -m pytest $(PARALLEL) \
-	    $(addprefix --ignore=,$(OF_THE_STUDY))
+	PATH="$(CURDIR)/$(NEWEST)/bin:$$PATH" XLA_FLAGS=--xla_backend_optimization_level=0 \
+	    $(NEWEST)/bin/python -m pytest $(PARALLEL) $(addprefix --ignore=,$(OF_THE_STUDY))
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks
 
-# A broken link, to a page, a heading or a file, is an error.
+# A broken link, to a page, a heading or a file, is an error. The examples' output is already in
+# the pages: docs/_examples.py writes it, and `make test-whole` holds it true.
 manual: $(INSTALLED)
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . results/manual
 

@@ -13,7 +13,7 @@ from marco.core._arguments import check_functions
 from marco.core._model import Labels, Model, PyTree, Readout
 from marco.frontends._selection import sized
 from marco.routes._derivation import Derivation
-from marco.routes._gaussian import build_model
+from marco.routes.gaussian._route import build_model
 from marco.runtime._recipe import Recipe
 from marco.runtime._runtime import working
 from marco.runtime._traces import constants_of, trace_wide
@@ -28,6 +28,8 @@ def from_joint(
 ) -> Model:
     """Derive the exact marginal and conditional of a log density that is quadratic in x.
 
+    x stands for the latent variables, and y for the hyperparameters.
+
     Args:
         log_joint: (x, y) -> log p(x, y), up to a constant, for unconstrained real x and y. Keep
             every term that depends on y, such as the log of a scale.
@@ -36,7 +38,7 @@ def from_joint(
 
     Raises:
         ValueError: If the density cannot be proved quadratic in x, its conditional is improper,
-            or x is too large and has no group structure.
+            or x is too large for every solver.
     """
     check_functions(log_joint=log_joint, init=init)
     recipe = Recipe(partial(from_joint, log_joint, x_like, init))
@@ -51,7 +53,7 @@ def from_joint(
         if getattr(result, "shape", None) != () or jnp.iscomplexobj(result):
             raise ValueError(f"`log_joint` must return one real number, and returns {result}.")
         _check_indices(trace, x_shapes, y_shapes, y_like)
-        derivation = Derivation(trace, x_shapes, ["`log_joint`"])
+        derivation = Derivation(trace, x_shapes, ["`log_joint`"], perturbs=True)
     lines = [
         "MarCo model, from a joint density",
         f"  marginalised: {sized(x_shapes)}",

@@ -13,16 +13,17 @@ from jax.interpreters import partial_eval
 
 from marco.core._arguments import listed
 from marco.core._refusal import Refusal, RefusalError
+from marco.core._warnings import warn
 from marco.likelihoods._families import FAMILIES, FamilyRows, LinkError
 from marco.likelihoods._interface import Leaves
 from marco.likelihoods._kernels import BERNOULLI, LOGISTIC
 from marco.likelihoods._rows import KernelLikelihood, RowBlock
-from marco.runtime._programs import jit
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import jit
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.symbolic._graph import Node, program
 from marco.tracing._interpreter import Interpreter, arguments_of
 from marco.tracing.links._follow import follow
-from marco.tracing.links._rules import Traced
+from marco.tracing.links._rules import Followed
 
 
 class Response(NamedTuple):
@@ -74,7 +75,7 @@ class Split:
         trace = _only(trace, needed)
 
         def rewritten(*leaves: Any) -> tuple[list, list[SiteRows]]:
-            arguments = [Traced(leaf, i < len(x_shapes)) for i, leaf in enumerate(leaves)]
+            arguments = [Followed(leaf, i < len(x_shapes)) for i, leaf in enumerate(leaves)]
             outputs = dict(zip(needed, follow(trace, arguments), strict=True))
             terms = {label: outputs[place].array for place, label in enumerate(labels)}
             sites = {
@@ -171,6 +172,12 @@ class Split:
                 np.abs(eta) > self._families[label].kernel.reach,
             )
             slack = 1e-5 * (np.abs(values).sum() + abs(constant) + len(values))
+            if np.isfinite(own) and far.any() and gap < -max(slack, 1.0):
+                warn(
+                    f"Some responses of {label} are so unlikely that the model's own arithmetic "
+                    "clips their probabilities. MarCo does not, so its draws follow the plain link "
+                    "and may differ from another sampler's. Look for outliers in the predictors."
+                )
             if np.isfinite(own) and not abs(gap) <= slack and not far.any():
                 raise ValueError(
                     f"MarCo's log-likelihood for {label} differs from the model's own by "
@@ -220,7 +227,7 @@ class Split:
         columns = [[getattr(site, name) for site in sites] for name in ("a", "b", "constant")]
         return program(arguments[len(self.x_shapes) :], columns)
 
-    def _site(self, response: Response, outputs: Mapping[int, Traced], term: Any) -> SiteRows:
+    def _site(self, response: Response, outputs: Mapping[int, Followed], term: Any) -> SiteRows:
         value, weight = outputs[response.value], outputs[response.weight]
         given = {name: outputs[place] for name, place in response.parameters.items()}
         try:

@@ -16,8 +16,8 @@ from marco.core._refusal import Refusal, RefusalError
 from marco.core._warnings import warn
 from marco.routes._derivation import Derivation
 from marco.routes._probe import Probe, measure
-from marco.runtime._programs import start_compiling
-from marco.runtime._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
+from marco.runtime.compiling._programs import start_compiling
+from marco.runtime.compiling._xla import QUICKER_CODEGEN, UNOPTIMISED, supported
 from marco.solvers._interface import Flaw
 from marco.symbolic._graph import Shape
 from marco.tracing._guarded import MOST_ITERATIONS
@@ -107,7 +107,7 @@ class Checks:
 
     def _probe(self, y: np.ndarray) -> Probe:
         measured = jax.tree.map(np.asarray, self._measure.result()(self._leaves(y), self._noise))
-        return Probe(self._derivation, y, self._noise, measured)
+        return Probe(self._derivation, y, measured)
 
     def _leaves(self, y: np.ndarray) -> list[np.ndarray]:
         ends = np.cumsum([math.prod(shape) for shape in self._shapes], dtype=int)
@@ -129,9 +129,9 @@ class Checks:
             if defined and not probe.factor.finite:
                 zero_scale = _ZERO_SCALE * self._derivation.changes_variables
                 raise ValueError(
-                    f"The terms of the density in x are not finite at {self._at(probe.y)}, though "
+                    f"Some terms of the density are not finite at {self._at(probe.y)}, though "
                     f"their sum is. {zero_scale}Mask terms with `where` on a condition that is "
-                    "free of x, and not with `isnan` or `nansum`."
+                    "free of the latent variables, and not with `isnan` or `nansum`."
                 )
         return health, finite
 

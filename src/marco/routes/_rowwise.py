@@ -25,7 +25,7 @@ class RowwiseProof:
         self.split, (trace, labels) = split, split.with_pseudo_data()
         with np.errstate(all="ignore"):
             form = quadratic_form(trace, split.sizes, labels)
-        self.derivation = Derivation(trace, split.x_shapes, labels, slopes=0, form=form)
+        self.derivation = Derivation(trace, split.x_shapes, labels, derivatives=0, form=form)
         is_plain = form.change is None and self.derivation.solver.pivots is not None
         self._group = components(form, split.sizes) if is_plain else np.zeros(1, int)
 
@@ -42,7 +42,7 @@ class RowwiseProof:
         return bool(2 * widths.mean() > self.derivation.size)
 
     def model(self, frame: Frame) -> Model:
-        reason = "that needs a likelihood which is known to be log-concave"
+        reason = "that takes only the families and links that it recognises"
         return transport_model(self.split, self.derivation, frame, reason, self._groups())
 
     @cached_property

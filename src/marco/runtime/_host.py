@@ -36,7 +36,7 @@ def on_host(function: Callable[..., PyTree], like: PyTree) -> Callable[..., PyTr
     return call
 
 
-class Relay:
+class HostCallback:
     """A trace's callback, which a program finds by an address among its data.
 
     So the program holds no function of one model's, and can serve another.
@@ -59,13 +59,15 @@ class Relay:
     def call(bodies: list, operands: list, like: tuple) -> list[jax.Array]:
         """The first operand is the address."""
         buffer_callback: Any = _buffer_callback()
-        return buffer_callback(Relay._pass_on, list(like), vmap_method="sequential")(*operands)
+        return buffer_callback(HostCallback._pass_on, list(like), vmap_method="sequential")(
+            *operands
+        )
 
     @staticmethod
     def _pass_on(context: Any, buffers: list, address: Any, *leaves: Any) -> None:
-        relay = Relay._living[int(np.asarray(address))]
-        (arguments, options), results = map(jax.tree.unflatten, relay._trees, (leaves, buffers))
-        relay._callback(context, results, *arguments, **options)
+        callback = HostCallback._living[int(np.asarray(address))]
+        (arguments, options), results = map(jax.tree.unflatten, callback._trees, (leaves, buffers))
+        callback._callback(context, results, *arguments, **options)
 
 
 def _buffer_callback() -> Callable[..., Any] | None:
@@ -111,7 +113,10 @@ def _as_bytes(function: Callable[..., PyTree], like: PyTree, arguments: tuple) -
 
     @call.defjvp
     def _(primals: tuple, tangents: tuple) -> NoReturn:  # that of bytes would be zero
-        raise ValueError("A function that runs outside JAX has no derivative.")
+        raise ValueError(
+            "A function that runs outside JAX has no derivative, and the sparse solver is one. "
+            "Take differences of it instead."
+        )
 
     return call(arguments)
 
@@ -122,8 +127,14 @@ def recycle_large_buffers() -> None:
     np.empty(2**25 - 2**16, np.uint8)
 
 
-def with_differences(function: Callable[[PyTree], jax.Array]) -> Callable[[PyTree], jax.Array]:
-    """A scalar function whose gradient is by central differences, at two values a coordinate."""
+def with_differences(
+    function: Callable[[PyTree], jax.Array],
+    exact: Callable[[PyTree], tuple[jax.Array, PyTree]] | None = None,
+) -> Callable[[PyTree], jax.Array]:
+    """A scalar function whose gradient is by central differences, at two values a coordinate.
+
+    `exact` gives the value and the gradient, and is believed unless only that is not finite.
+    """
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
@@ -135,8 +146,17 @@ def with_differences(function: Callable[[PyTree], jax.Array]) -> Callable[[PyTre
             moved = jnp.arange(flat.size) == (number - 1) // 2
             return wrapped(unravel(flat + moved * jnp.where(number % 2, STEP, -STEP)))
 
-        values = jax.lax.map(value, jnp.arange(2 * flat.size + 1))
-        gradient = (values[1::2] - values[2::2]) / (2 * STEP)
-        return values[0], gradient @ ravel_pytree(tangents[0])[0]
+        def differences() -> tuple[jax.Array, jax.Array]:
+            values = jax.lax.map(value, jnp.arange(2 * flat.size + 1))
+            return values[0], (values[1::2] - values[2::2]) / (2 * STEP)
+
+        if exact is None:
+            here, gradient = differences()
+        else:
+            here, gradient = exact(arguments[0])
+            found = here, ravel_pytree(gradient)[0]
+            has_failed = jnp.isfinite(here) & ~jnp.isfinite(found[1]).all()
+            here, gradient = jax.lax.cond(has_failed, differences, lambda: found)
+        return here, gradient @ ravel_pytree(tangents[0])[0]
 
     return wrapped

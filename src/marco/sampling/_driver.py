@@ -24,7 +24,7 @@ DEFAULTS = ("marco", "auto")  # the method and the kernel that leave the choice 
 BLOCK_BYTES = 2**26  # of the x that a sampler's steps come with
 
 
-class Run(NamedTuple):
+class FinishedRun(NamedTuple):
     """Arrays are [chain, draw, ...]. x is in the storage."""
 
     y: np.ndarray  # flat
@@ -33,7 +33,7 @@ class Run(NamedTuple):
     report: Report
 
 
-def drive(job: Job, storage: Storage) -> Run | Refit:
+def drive(job: Job, storage: Storage) -> FinishedRun | Refit:
     """The main thread never waits for more than a block, so Ctrl-C gets through."""
     runtime = job.runtime
     sampler = _sampler_for(job)
@@ -49,9 +49,11 @@ def drive(job: Job, storage: Storage) -> Run | Refit:
         return report
     if job.layout.x_variables and not has_x:
         with runtime.phase("conditional"):
-            _draw_x(job, y, storage)
+            _draw_x(job, y, storage, report.conditional)
     rows = read_y(as_rows(y))
-    return Run(y, {n: a.reshape(y.shape[:2] + a.shape[1:]) for n, a in rows.items()}, stats, report)
+    return FinishedRun(
+        y, {n: a.reshape(y.shape[:2] + a.shape[1:]) for n, a in rows.items()}, stats, report
+    )
 
 
 def _sampler_for(job: Job) -> Sampler:
@@ -130,11 +132,14 @@ def _checked(
         functions = job.model.log_marginal, job.model.sample_conditional
         if all(isinstance(function, Derived) for function in functions):
             return refit
-        warnings.append(f"{refit.reason} MarCo cannot mend that in a model that has been changed.")
+        warnings.append(
+            f"{refit.reason} MarCo cannot sample again, as the model's functions have "
+            "been replaced. Sample the model as it was built."
+        )
     return report._replace(warnings=report.warnings + warnings)
 
 
-def _draw_x(job: Job, y: np.ndarray, storage: Storage) -> None:
+def _draw_x(job: Job, y: np.ndarray, storage: Storage, own: Batches | None) -> None:
     """MarCo draws a fresh x at every step, and one-block only where y has moved."""
     fresh = np.ones(y.shape[:2], bool)
     if job.method == "oneblock" and job.dim:
@@ -157,10 +162,10 @@ def _draw_x(job: Job, y: np.ndarray, storage: Storage) -> None:
             piece = source[first : first + conditional.rows]
             store(here[0] + first, {name: x[name][piece] for name in x})
 
-    with job.runtime.bar("drawing x", job.total) as bar:
+    with job.runtime.bar("drawing the latent variables", job.total) as bar:
         if job.stepwise:
             return draw_stepwise(job, y, fresh, store)
-        conditional = _ready(job, conditional_of(job))
+        conditional = _ready(job, own or conditional_of(job))
         job.runtime.map(draw_batch, range(0, len(rows), conditional.rows))
 
 
