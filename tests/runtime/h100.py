@@ -16,7 +16,8 @@ import numpy as np
 from jax.experimental import topologies
 
 import marco
-from marco.runtime import _programs, _threads
+from marco.runtime import _threads
+from marco.runtime.compiling import _programs
 from marco.sampling import _driver
 from marco_paper.sampling import run_sampler
 

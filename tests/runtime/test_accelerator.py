@@ -148,7 +148,6 @@ def test_whole_runs_compute_few_values_that_nobody_asked_for(card, monkeypatch):
     for model in (marco.from_numpyro(binary, False), marco.from_numpyro(walk, WALK)):
         asked[:], computed[:] = [], []
         short_run(model, kernel="auto")
-        print(sum(asked), sum(computed))
         assert 0 < sum(asked) <= sum(computed) < 2 * sum(asked)
 
 

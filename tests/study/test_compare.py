@@ -137,7 +137,6 @@ def test_the_pixel_variances_error_is_its_spread_over_keys_and_sees_a_tenth(rele
         return log_pixel_variance(observed, run, False)
 
     values, errors = np.transpose([estimate(right, seed)[:2] for seed in range(40)])
-    print(values.std(ddof=1), errors.mean())
     assert values.std(ddof=1) / errors.mean() == pytest.approx(1, abs=3 / np.sqrt(2 * 39))
     wrong = estimate(replace(right, sample_conditional=too_wide), 40, 400)
     assert list(_judge.disagreements([_judge.Pair("", estimate(right, 41, 400), wrong)]))

@@ -56,8 +56,8 @@ def judge_all(
         trials.append(Trial(replicate, judgement, held, *finding.statistic, votes))
     if claim.over == POOLED or not trials:
         return whole, trials
-    votes = [trial.judgement for trial in trials if trial.votes]
-    return _vote(claim, votes)._replace(measured=whole.measured), trials
+    voters = [trial.judgement for trial in trials if trial.votes]
+    return _vote(claim, voters)._replace(measured=whole.measured), trials
 
 
 def _vote(claim: Claim, judgements: list[Judgement]) -> Judgement:
