@@ -132,7 +132,7 @@ def _deblurring(run: Run, data_path: Path) -> Found:
     yield "log of the median pixel's ESS", estimates.log_ess(found["x_ess"], found["y"])
     if run.header["sampler"] != "joint":
         observed = runs.load(data_path).arrays["observed"]
-        yield "log of the pixels' variance", log_pixel_variance(observed, run, own)
+        yield "log of the pixels' variance over the model's", log_pixel_variance(observed, run, own)
 
 
 def _funnel(run: Run) -> Found:

@@ -1,7 +1,7 @@
 """The mean variance of a deblurred image's pixels, which is the sharpest test of their draws.
 
-Only each pixel's sd is stored. The Monte Carlo error of their mean square follows from the chain of
-y, since the model says how the pixels vary together given y.
+It is taken over what the model expects given the run's own draws of y, whose slow mixing would
+otherwise be most of its error. The rest follows from how the pixels vary together given y.
 """
 
 import math
@@ -13,13 +13,15 @@ from marco_paper.calibration import simulate
 from marco_paper.compare._estimates import Estimate
 from marco_paper.runs import Run
 
-_BLURS = 64  # of the chain's, at which the conditional is worked out
+# The conditional is worked out at so many of the chain's draws, or at more while they fit.
+_FEWEST_BLURS, _MOST_VALUES = 16, 2**21
 
 
 def log_pixel_variance(observed: np.ndarray, run: Run, of_the_chains: bool) -> Estimate:
     """`run` is MarCo's or one-block's, with the pixels' sds among its arrays."""
     settings, y, sd = run.header["settings"], run.arrays["y"], run.arrays["x_sd"]
-    blurs = y.reshape(-1, 3)[:: max(1, y[..., 0].size // _BLURS)]
+    thinning = math.ceil(y[..., 0].size / max(_FEWEST_BLURS, _MOST_VALUES // observed.size))
+    blurs = y.reshape(-1, 3)[::thinning]
     spectra = np.array([_spectrum(observed, blur, settings) for blur in blurs])
     means, variances = spectra[:, 0], spectra[:, 1].real
     power = variances + np.abs(means - means.mean(axis=0)) ** 2  # [blur, frequency, frequency]
@@ -28,9 +30,10 @@ def log_pixel_variance(observed: np.ndarray, run: Run, of_the_chains: bool) -> E
     covariance = np.fft.ifft2(power.mean(axis=0)).real[::stride, ::stride]
     given_y = 2 * np.mean((covariance / covariance[0, 0]) ** 2) / _independent_images(run)
     totals = power.mean(axis=(1, 2))
-    from_y = np.var(totals / totals.mean()) / max(run.arrays["y_ess"].min(), 1)
+    from_y = np.var(totals / totals.mean()) * (1 - 1 / thinning) / len(blurs)
     with np.errstate(divide="ignore"):
-        return Estimate(np.log(np.mean(sd**2)), math.sqrt(given_y + from_y), _BLURS, of_the_chains)
+        ratio = np.log(np.mean(sd**2) / totals.mean())
+    return Estimate(ratio, math.sqrt(given_y + from_y), len(blurs), of_the_chains)
 
 
 def _spectrum(observed: np.ndarray, y: np.ndarray, settings: dict[str, Any]) -> list[np.ndarray]:
