@@ -7,6 +7,10 @@ from typing import Any
 
 Cost = dict[str, float]
 
+# The most that a program of the study holds on an H100, by XLA's count. It is the joint sampler's
+# buffer of draws, twice, and the host holds as much while it fetches them and joins the pieces.
+GPU_PROGRAM_MB = 270
+
 
 def _steps(config: dict[str, Any]) -> tuple[int, int]:
     """Steps of all chains together: with the warm-up, and kept."""
@@ -66,3 +70,25 @@ def counts(config: dict[str, Any]) -> Cost:
         "mem_mb": 1000 + 1e-4 * values,
         "seconds": 10 + len(settings["observations"]) * (10 + 1e-5 * values),
     }
+
+
+def robust(config: dict[str, Any]) -> Cost:
+    settings = config["beyond"]["robust"]
+    values = settings["groups"] * (settings["draws"] + 500)
+    return {
+        "mem_mb": 1000 + 1e-4 * values + 0.02 * settings["groups"] * settings["observations"],
+        "seconds": 20 + 1e-5 * values * settings["observations"],
+    }
+
+
+def deblurring_replicates(config: dict[str, Any], replicates: dict[str, Any]) -> Cost:
+    """The largest one's: its sampler, and the diagnosis of at most 256 pixels in memory."""
+    size = max((replicate["size"] for replicate in replicates.values()), default=0)
+    cost = deblurring(config | {"deblurring": {"size": size}})
+    values = min(size**2, 256) * _steps(config)[1]
+    return {"mem_mb": cost["mem_mb"] + 1.6e-5 * values, "seconds": cost["seconds"] + 3e-7 * values}
+
+
+def theory(config: dict[str, Any]) -> Cost:
+    draws = config["theory"]["draws"]
+    return {"mem_mb": 500 + draws / 75, "seconds": 20 + draws / 2000}

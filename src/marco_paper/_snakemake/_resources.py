@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from marco_paper import costs
 from marco_paper._snakemake import _site_settings
 from marco_paper.errors import StudyError, without_traceback
 
@@ -48,8 +49,9 @@ class Site:
         """
 
         def memory(wildcards: Any, attempt: int) -> int:
-            libraries = _CUDA_MB if sampling and self._uses_gpu() else 0
-            estimate = _MEMORY_MARGIN * mem_mb + _SNAKEMAKE_MB + libraries
+            for_gpu = _CUDA_MB + _MEMORY_MARGIN * costs.GPU_PROGRAM_MB
+            estimate = _MEMORY_MARGIN * mem_mb + _SNAKEMAKE_MB
+            estimate += for_gpu if sampling and self._uses_gpu() else 0
             return self._at_least("mem_mb", estimate) * 2 ** (attempt - 1)
 
         def minutes(wildcards: Any, attempt: int) -> int:
@@ -137,6 +139,16 @@ def few_workers(workflow: Any, name: str) -> dict[str, Any]:
     cores = workflow.resource_settings.cores
     workflow.register_resource(name, max(1, cores // 2) if isinstance(cores, int) else 1)
     return {name: lambda wildcards: 0 if _on_cluster(workflow) else 1}
+
+
+def at_most(workflow: Any, name: str, count: int, counts: Callable[[Any], bool]) -> dict[str, Any]:
+    """A resource that lets `count` jobs run at a time, of those whose wildcards `counts` picks.
+
+    It holds on a cluster too, and `--resources NAME=N` sets another number.
+    """
+    if name not in workflow.resource_settings.resources:
+        workflow.register_resource(name, count)
+    return {name: lambda wildcards: int(counts(wildcards))}
 
 
 def _on_cluster(workflow: Any) -> bool:

@@ -69,6 +69,10 @@ def draw(case: CaseRecord, sampler: str, seed: int, draws: int) -> CaseDraws:
         found = sample(marco.from_numpyro(intercepts, *data), seed).posterior
     else:
         found = _nuts(partial(intercepts, *data, sampler == "nuts_centred"), seed, draws)
+    return intercept_draws(found)
+
+
+def intercept_draws(found: Any) -> CaseDraws:
     intercept, sd, level = (np.asarray(found[name], float) for name in ("intercept", "sd", "level"))
     return CaseDraws(np.stack([intercept, np.log(sd)], axis=-1), level)
 
