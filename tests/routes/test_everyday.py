@@ -20,7 +20,8 @@ def columns(draws):
     return flat[..., np.unique(np.linspace(0, flat.shape[2] - 1, MOST_ELEMENTS).astype(int))]
 
 
-@pytest.mark.filterwarnings("error::marco.ConvergenceWarning")
+# The horseshoe's funnels make a few steps diverge, under any NUTS.
+@pytest.mark.filterwarnings("error::marco.ConvergenceWarning", r"ignore:\d\d? of 6000 NUTS steps")
 @pytest.mark.parametrize("name", MODELS, ids=[model.__name__ for model in MODELS.values()])
 def test_means_sds_and_tails_are_those_of_nuts(name):
     program = MODELS[name]()
