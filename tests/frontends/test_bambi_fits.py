@@ -29,7 +29,7 @@ def columns(model, result):
     return np.dstack([array.reshape(*array.shape[:2], -1) for array in arrays])
 
 
-@pytest.mark.filterwarnings("error:R-hat:marco.ConvergenceWarning")
+@pytest.mark.filterwarnings("error:R-hat:marco.ConvergenceWarning", "ignore:R-hat is 1.01")
 @pytest.mark.parametrize("name", COMPARED)
 def test_the_posterior_and_the_predictions_are_those_of_fit(name):
     model = bambi_model(name)

@@ -105,7 +105,9 @@ def test_a_factor_of_three_levels_takes_few_factorisations(model, monkeypatch):
 def test_it_matches_the_exact_path(sds, centred):
     model = marco.from_numpyro(crossed, data := simulated(sds), centred)
     ours, exact = (marco.sample(model, progress=False, kernel=k) for k in ("auto", "independence"))
-    assert "tolerance" in ours.posterior.attrs and "tolerance" not in exact.posterior.attrs
+    assert "tolerance" not in exact.posterior.attrs
+    if sds[2]:  # three levels that also have no effect may need too many terms, and fall back
+        assert "tolerance" in ours.posterior.attrs
     assert_right(ours, data, centred, _interpolated.TOLERANCE)
     for power in (1, 2):
         logs = [np.log(one.posterior["sds"].values) ** power for one in (ours, exact)]
