@@ -67,12 +67,12 @@ PAST_A_LIMIT = {
     "a complex state": (lambda x, y: recurrence(0.5j, x), 20_000, "`scan`.*real", 20),
     "a gap in a scan": (lambda x, y: recurrence(0.5, x + GAP), 4000, "missing values", 10),
     "a gap in a cumsum": (lambda x, y: jnp.cumsum(x + GAP), 4000, "missing values", 10),
-    "a wide regression": (lambda x, y: WIDE @ x, 2500, "400 sums.*2,500 elements", 30),
-    "with a scale a column": (lambda x, y: (WIDE * y) @ x, 2500, "400 sums.*2,500 elements", 40),
+    "a wide regression": (lambda x, y: WIDE @ x, 2500, "400 sums.*2,500 effects", 30),
+    "with a scale a column": (lambda x, y: (WIDE * y) @ x, 2500, "400 sums.*2,500 effects", 40),
     "with half its entries": (lambda x, y: WIDE.clip(0) @ x, 2500, "400 sums", 40),
     "a process": (process, 2200, "2,200 sums", 250),
-    "a transform": (lambda x, y: jnp.fft.fft(x), 4096, "4,096 elements", 10),
-    "a long filter": (lambda x, y: jnp.convolve(x, WIDE[0], "valid"), 2700, "2,500 elem", 10),
+    "a transform": (lambda x, y: jnp.fft.fft(x), 4096, "4,096 effects", 10),
+    "a long filter": (lambda x, y: jnp.convolve(x, WIDE[0], "valid"), 2700, "2,500 effects", 10),
 }
 
 

@@ -21,7 +21,7 @@ _NEGLIGIBLE, _LEAST_PATIENCE = 0.01, 60  # a mass, and steps
 def unexplored_axes(
     program: StepProgram, tuning: ChainTuning, draws: np.ndarray, steps: int, seed: list[int]
 ) -> list[int]:
-    """The coordinates of y that have such a tail. `draws` has a y in each row, of so many `steps`."""
+    """The coordinates of y that have such a tail. `draws` has a y in each row, and took `steps`."""
     centre, dim = np.median(draws, axis=0), draws.shape[1]
     outward = np.hstack([centre - draws, draws - centre])  # [draw, side and axis]
     patience = max(_NEGLIGIBLE * steps, _LEAST_PATIENCE)
