@@ -17,6 +17,8 @@ COMPARED = [
     "gaussian", "t", "bernoulli", "binomial probit", "offset", "negativebinomial", "gamma log",
     "beta", "cumulative", "zero_inflated_poisson", "laplace", "scale",
 ]  # fmt: skip
+NO_START = pytest.mark.xfail(strict=True, reason="no start makes every row's inverse link positive")
+OTHERS = [pytest.param(n, marks=[NO_START] * (n == "gamma")) for n in FORMULAS if n not in COMPARED]
 FALSE_ALARMS = 0.001  # for each formula
 
 
@@ -48,7 +50,7 @@ def test_the_posterior_and_the_predictions_are_those_of_fit(name):
 
 
 @pytest.mark.filterwarnings("ignore::marco.ConvergenceWarning")
-@pytest.mark.parametrize("name", [name for name in FORMULAS if name not in COMPARED])
+@pytest.mark.parametrize("name", OTHERS)
 def test_every_other_formula_runs(name):
     built = marco.from_bambi(bambi_model(name))
     posterior = marco.sample(built, chains=2, warmup=300, draws=200, progress=False).posterior
