@@ -18,10 +18,8 @@ from marco.tracing._work import gradient_work
 # Beyond this, a joint density is seldom so near to a Gaussian that a fitted proposal serves.
 _MOST_FITTED = 40
 _VALUES = 10  # in the time of one gradient, as values come in batches
-_DIFFERENCES_DIM, _DIFFERENCES_WORK = (
-    12,
-    3e8,
-)  # a search by them is quicker than compiling a gradient
+# Within these, a search by differences is quicker than compiling a gradient.
+_DIFFERENCES_DIM, _DIFFERENCES_WORK = 12, 3e8
 
 
 def direct_model(sites: Sequence[Node], terms: Sequence[Node], frame: Frame) -> Model:
